@@ -1,0 +1,77 @@
+"""Finite mixtures for repeated measurements, on PyTorch.
+
+Names are imported when first used, so that `torchmix --help` does not wait for torch.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if _TYPE_CHECKING:
+    from . import covariances, means, simulate
+    from ._core.errors import TorchmixError, TorchmixWarning
+    from .components._counts import Binomial, NegativeBinomial, Poisson
+    from .components._custom import CustomGroup
+    from .components._gaussian import Gaussian
+    from .components._noise import NormalNoise, UniformNoise
+    from .components._student import StudentT
+    from .covariances._random import RandomEffects
+    from .data._profiles import Profiles
+    from .data._read import read
+    from .mixture._model import Mixture
+    from .results._fit import Fit
+    from .results._saved import load
+    from .results._scores import Prediction
+    from .selection._bootstrap import bmv, stability
+    from .selection._select import Selection, select
+    from .selection._tests import bootstrap_test, likelihood_ratio_test
+    from .training._trainer import EMTrainer
+
+_HOMES = {
+    "Binomial": "components._counts",
+    "CustomGroup": "components._custom",
+    "EMTrainer": "training._trainer",
+    "Fit": "results._fit",
+    "Gaussian": "components._gaussian",
+    "Mixture": "mixture._model",
+    "NegativeBinomial": "components._counts",
+    "NormalNoise": "components._noise",
+    "Poisson": "components._counts",
+    "Prediction": "results._scores",
+    "Profiles": "data._profiles",
+    "RandomEffects": "covariances._random",
+    "Selection": "selection._select",
+    "StudentT": "components._student",
+    "TorchmixError": "_core.errors",
+    "TorchmixWarning": "_core.errors",
+    "UniformNoise": "components._noise",
+    "bmv": "selection._bootstrap",
+    "bootstrap_test": "selection._tests",
+    "likelihood_ratio_test": "selection._tests",
+    "load": "results._saved",
+    "read": "data._read",
+    "select": "selection._select",
+    "stability": "selection._bootstrap",
+}
+_MODULES = ("covariances", "means", "simulate", "lightning", "sklearn")
+
+__all__ = [
+    "Binomial", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Mixture", "NegativeBinomial",
+    "NormalNoise", "Poisson", "Prediction", "Profiles", "RandomEffects", "Selection", "StudentT",
+    "TorchmixError", "TorchmixWarning", "UniformNoise", "bmv", "bootstrap_test", "covariances",
+    "likelihood_ratio_test", "load", "means", "read", "select", "simulate", "stability",
+]  # fmt: skip
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module 'torchmix' has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

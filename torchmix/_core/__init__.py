@@ -1,0 +1,1 @@
+"""Machinery that every other folder builds on."""

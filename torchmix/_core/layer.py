@@ -1,0 +1,166 @@
+"""The base of every part of a model: settings, frozen facts and stacked parameters."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import inspect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+# The smallest variance, as a share of the variance of all values.
+FLOOR = 1e-8
+LOG_FLOOR = math.log(FLOOR)
+LOG_2PI = math.log(2 * math.pi)
+
+Link = Literal["identity", "log", "logit", "atanh"]
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """A tensor of a layer whose shape is [starts, components or 1, ...]."""
+
+    layer: Layer
+    name: str
+    tied: bool
+    trainable: bool
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @property
+    def _home(self) -> dict[str, Any]:
+        return self.layer._parameters if self.trainable else self.layer._buffers
+
+    def get(self) -> Tensor:
+        return self._home[self.name]
+
+    def set(self, value: Tensor) -> None:
+        self._home[self.name] = value
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.get().shape[2:])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Parameters on their natural scale, in the user's units."""
+
+    names: Sequence[str]
+    value: Tensor  # [starts, components or 1, len(names)]
+    link: Link = "identity"  # the scale on which intervals are symmetric
+    tied: bool = False
+    boundary: Tensor | None = None  # broadcasts against value
+
+
+@functools.cache
+def _signature(cls: type[Layer]) -> list[inspect.Parameter]:
+    return list(inspect.signature(cls.__init__).parameters.values())[1:]
+
+
+class Layer(nn.Module):
+    """A part of a model.
+
+    A layer lives through three stages. The constructor stores each argument under its own
+    name. `freeze` records in `frozen` what it needs to know of the data (knots, levels,
+    scalings). `reset` then creates parameters for a batch of starts, from `frozen` alone.
+    """
+
+    registry: ClassVar[dict[str, type[Layer]]] = {}
+    key: str = ""  # where a block of data holds this layer's encoded columns
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchmix."):
+            Layer.registry[cls.type_name()] = cls
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.frozen: dict[str, Any] = {}
+        self._slots: dict[str, Slot] = {}
+
+    @classmethod
+    def type_name(cls) -> str:
+        """The public name, which saved files use."""
+        folder = cls.__module__.removeprefix("torchmix.").split(".")[0]
+        return f"{folder}.{cls.__name__}" if folder in ("means", "covariances") else cls.__name__
+
+    def arguments(self) -> tuple[list[Any], dict[str, Any]]:
+        """What the constructor was given."""
+        positional: list[Any] = []
+        named = {}
+        for parameter in _signature(type(self)):
+            value = getattr(self, parameter.name)
+            value = list(value) if isinstance(value, nn.ModuleList) else value
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                positional = value
+            else:
+                named[parameter.name] = value
+        return positional, named
+
+    def fresh(self) -> Self:
+        """An unfitted layer with the same settings."""
+        positional, named = self.arguments()
+        return type(self)(*map(_fresh, positional), **{k: _fresh(v) for k, v in named.items()})
+
+    def __repr__(self) -> str:
+        positional, named = self.arguments()
+        defaults = {p.name: p.default for p in _signature(type(self))}
+        shown = [repr(value) for value in positional]
+        for name, value in named.items():
+            text = f"{type(value).__name__}(...)" if name == "module" else repr(value)
+            if defaults[name] is inspect.Parameter.empty:
+                shown.append(text)
+            elif value != defaults[name] and value != []:
+                shown.append(f"{name}={text}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def stack(
+        self,
+        name: str,
+        initial: Tensor,
+        shape: tuple[int, int],
+        *,
+        tied: bool = False,
+        trainable: bool = True,
+        persistent: bool = True,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+    ) -> None:
+        """Register one component's `initial` value for `shape` = (starts, components)."""
+        value = initial.expand(shape[0], 1 if tied else shape[1], *initial.shape).clone()
+        if trainable:
+            self._parameters[name] = nn.Parameter(value)
+        else:
+            self.register_buffer(name, value, persistent=persistent)
+        self._slots[name] = Slot(self, name, tied, trainable, lower, upper)
+
+    def put(self, name: str, value: Tensor) -> None:
+        """Replace a stacked tensor. Nothing is changed in place, so old states stay valid."""
+        self._slots[name].set(value)
+
+    def constant(self, name: str, array: Any, like: Tensor) -> None:
+        """Register a tensor that follows from `frozen`, and so is not saved."""
+        value = torch.as_tensor(array, dtype=like.dtype, device=like.device)
+        self.register_buffer(name, value, persistent=False)
+
+    def layers(self) -> Iterator[Layer]:
+        return (module for module in self.modules() if isinstance(module, Layer))
+
+    def slots(self) -> list[Slot]:
+        return [slot for layer in self.layers() for slot in layer._slots.values()]
+
+    def trainable(self) -> list[Slot]:
+        return [slot for slot in self.slots() if slot.trainable and slot.size]
+
+
+def _fresh(value: Any) -> Any:
+    if isinstance(value, Layer):
+        return value.fresh()
+    if isinstance(value, list):
+        return [_fresh(item) for item in value]
+    return copy.deepcopy(value) if isinstance(value, nn.Module) else value

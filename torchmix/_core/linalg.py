@@ -1,0 +1,69 @@
+"""Batched linear algebra that never raises: a failed start yields NaN and is dropped later."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+TINY = 1e-280
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where((info > 0)[..., None, None], torch.nan, factor)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def inverse_factor(factor: Tensor) -> Tensor:
+    """The inverse of a lower-triangular matrix."""
+    return torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
+
+
+def log_determinant(factor: Tensor) -> Tensor:
+    """log det(L L') from the Cholesky factor L."""
+    return 2 * diagonal(factor).log().sum(-1)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def outer(left: Tensor, right: Tensor) -> Tensor:
+    return left.unsqueeze(-1) * right.unsqueeze(-2)
+
+
+def lower_triangle(entries: Tensor, size: int, offset: int = 0) -> Tensor:
+    """Fill a lower triangle row by row from [..., entries]; `offset=-1` skips the diagonal."""
+    rows, columns = torch.tril_indices(size, size, offset, device=entries.device)
+    flat = entries.new_zeros(*entries.shape[:-1], size * size)
+    return flat.index_copy(-1, rows * size + columns, entries).unflatten(-1, (size, size))
+
+
+def lower_entries(matrix: Tensor, offset: int = 0) -> Tensor:
+    size = matrix.shape[-1]
+    rows, columns = torch.tril_indices(size, size, offset, device=matrix.device)
+    return matrix[..., rows, columns]
+
+
+def solve_arrow(matrix: Tensor, target: Tensor, n_local: int) -> Tensor:
+    """Solve positive definite systems [S, K, p, p] whose last unknowns are common to all K."""
+    if n_local == matrix.shape[-1]:
+        return torch.cholesky_solve(target.unsqueeze(-1), cholesky(matrix)).squeeze(-1)
+    n = n_local
+    joined = torch.cat([matrix[..., n:], target.unsqueeze(-1)], -1)
+    reduced = torch.cholesky_solve(joined[..., :n, :], cholesky(matrix[..., :n, :n]))
+    schur = (joined[..., n:, :] - matrix[..., n:, :n] @ reduced).sum(1, keepdim=True)
+    common = torch.cholesky_solve(schur[..., -1:], cholesky(schur[..., :-1])).squeeze(-1)
+    local = reduced[..., -1] - times(reduced[..., :-1], common)
+    return torch.cat([local, common.expand(-1, local.shape[1], -1)], -1)

@@ -1,0 +1,142 @@
+"""The gradient M-step: Newton's method on unconstrained parameters, by autograd."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .autodiff import Coordinates
+from .layer import Layer, Slot
+from .linalg import TINY, diagonal, eigh, outer, times
+
+Statistics = dict[str, Tensor]
+Objective = Callable[[], Tensor]  # the expected log-likelihood, [starts, components]
+
+
+class Newton:
+    """Newton steps for some parameters of a group.
+
+    A Hessian costs one backward pass for each parameter, so it is computed only when `refresh` is
+    set. In between, the last one is rescaled to the component's size. It is stacked on `owner`,
+    and so follows its start through the search and into checkpoints.
+    """
+
+    def __init__(self, owner: Layer, name: str, slots: Sequence[Slot], components: int) -> None:
+        self.owner, self.name = owner, f"curvature_{name}"
+        self.coordinates = Coordinates(slots, components)
+        self.lower, self.upper = self.coordinates.bounds()
+        size, shape = self.coordinates.size, (len(slots[0].get()), components)
+        zeros = self.lower.new_zeros(size, size)
+        owner.stack(self.name, zeros, shape, trainable=False, persistent=False)
+
+    def statistics(self, objective: Objective, refresh: bool) -> Statistics:
+        value, gradient, hessian = self.coordinates.derivatives(objective, second=refresh)
+        statistics = {f"{self.name}.value": value, f"{self.name}.gradient": gradient}
+        if hessian is not None:
+            statistics[f"{self.name}.hessian"] = hessian
+        return statistics
+
+    def step(self, statistics: Statistics, count: Tensor) -> None:
+        """One step from derivatives summed over the data. The EM loop undoes it if it is bad."""
+        position = self.coordinates.read()
+        moved = position + self._direction(position, statistics, count)
+        self.coordinates.write(moved.clamp(self.lower, self.upper))
+
+    def ascend(self, objective: Objective, count: Tensor, refresh: bool) -> None:
+        """One step with a line search, for an objective that does not touch the data."""
+        statistics = self.statistics(objective, refresh)
+        origin = self.coordinates.read()
+        direction = self._direction(origin, statistics, count)
+        best, value = origin, _decided(self.coordinates, statistics[f"{self.name}.value"])
+        for length in (1.0, 0.4, 0.1, 0.01) if refresh else (1.0, 0.3):
+            trial = (origin + length * direction).clamp(self.lower, self.upper)
+            self.coordinates.write(trial)
+            reached = _decided(self.coordinates, objective())
+            better = reached > value
+            best, value = trial.where(better[..., None], best), reached.where(better, value)
+        self.coordinates.write(best)
+
+    def _direction(self, position: Tensor, statistics: Statistics, count: Tensor) -> Tensor:
+        size = count.clamp_min(TINY)[..., None, None]
+        fresh = statistics.get(f"{self.name}.hessian")
+        if fresh is not None:
+            self.owner.put(self.name, -fresh / size)
+        curvature = getattr(self.owner, self.name) * size
+        gradient = statistics[f"{self.name}.gradient"]
+        n, escape = self.coordinates.n_local, fresh is not None
+
+        pull = torch.cat(
+            [gradient[..., :n], gradient[..., n:].sum(1, True).expand_as(gradient[..., n:])], -1
+        )
+        held = ((position <= self.lower) & (pull < 0)) | ((position >= self.upper) & (pull > 0))
+        free = (~held).to(gradient.dtype)
+        gradient, curvature = gradient * free, curvature * outer(free, free)
+        radius = 1 + position.abs() / 4
+        if n == self.coordinates.size:
+            return _Spectrum(curvature).step(gradient, radius, escape)
+
+        # The tied parameters move by the Schur complement summed over components.
+        local, coupling = _Spectrum(curvature[..., :n, :n]), curvature[..., :n, n:]
+        reduced = local.solve(coupling)
+        schur = (curvature[..., n:, n:] - coupling.mT @ reduced).sum(1, True)
+        target = (gradient[..., n:] - times(reduced.mT, gradient[..., :n])).sum(1, True)
+        tied = _Spectrum(schur).step(target, radius[:, :1, n:], escape)
+        tied = tied.expand(-1, gradient.shape[1], -1)
+        if n == 0:
+            return tied
+        own = local.step(gradient[..., :n] - times(coupling, tied), radius[..., :n], escape)
+        return torch.cat([own, tied], -1)
+
+
+class _Spectrum:
+    """A curvature matrix, made positive definite by the absolute values of its eigenvalues."""
+
+    def __init__(self, curvature: Tensor) -> None:
+        magnitude = diagonal(curvature).abs()
+        scale = (magnitude + 1e-14 * magnitude.sum(-1, True) + TINY).rsqrt()
+        self.values, vectors = eigh(curvature * outer(scale, scale))
+        self.vectors = scale.unsqueeze(-1) * vectors
+        self.sizes = self.values.abs().clamp_min(1e-9)
+
+    def solve(self, matrix: Tensor) -> Tensor:
+        return self.vectors @ (self.vectors.mT @ matrix / self.sizes.unsqueeze(-1))
+
+    def step(self, gradient: Tensor, radius: Tensor, escape: bool) -> Tensor:
+        slope = times(self.vectors.mT, gradient)
+        reach = 1 / (self.vectors.abs() / radius.unsqueeze(-1)).amax(-2)
+        length = slope.abs() / self.sizes
+        if escape:
+            # At a saddle, such as a variance of exactly zero, there is no slope to follow.
+            push = torch.minimum(self.sizes.rsqrt(), reach / 20)
+            saddle = (self.values < 0) & (self.sizes * push**2 > 1e-4)
+            length = torch.maximum(length, push * saddle)
+        step = times(self.vectors, torch.minimum(length, reach).copysign(slope))
+        return step / (step.abs() / radius).amax(-1, True).clamp_min(1)
+
+
+def _decided(coordinates: Coordinates, value: Tensor) -> Tensor:
+    """Components that share parameters accept or refuse a step together."""
+    return value if coordinates.n_local == coordinates.size else value.sum(1, keepdim=True)
+
+
+def quasi_newton(coordinates: Coordinates, objective: Objective, steps: int) -> None:
+    """L-BFGS, for modules with too many parameters for a Hessian. No component gets worse."""
+    origin, before = coordinates.read(), _decided(coordinates, objective())
+    leaves = [
+        slot.get().detach().clone().contiguous().requires_grad_() for slot in coordinates.slots
+    ]
+    for slot, leaf in zip(coordinates.slots, leaves, strict=True):
+        slot.set(leaf)
+    optimizer = torch.optim.LBFGS(leaves, max_iter=steps, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        value = -objective().nansum()
+        value.backward()
+        return value
+
+    optimizer.step(loss)
+    better = _decided(coordinates, objective()) > before
+    coordinates.write(coordinates.read().where(better[..., None], origin))
