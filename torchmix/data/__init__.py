@@ -1,0 +1,1 @@
+"""Profiles, file readers, and the blocks in which models see data."""

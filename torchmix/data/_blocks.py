@@ -1,0 +1,264 @@
+"""Blocks: the chunks of units, as tensors, that every pass over the data works on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.layer import Layer
+from ._layout import Layout
+from ._table import index_like
+
+T = TypeVar("T")
+Encoded = dict[str, np.ndarray]
+Width = Callable[[int], int]  # scratch elements that one unit of this length needs
+
+# Scratch elements for one block. On a CPU a block should stay in cache; a GPU needs it large.
+_CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**19, 2**26
+# Blocks are kept between passes if the data hold fewer values than this.
+_KEPT_VALUES = 2**26
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The units of a block that miss the same number of cells."""
+
+    rows: Tensor | slice
+    missing: Tensor  # [patterns, cells missed]
+    which: Tensor  # [units], the pattern of each
+
+
+@dataclass(eq=False)
+class Block:
+    """Units padded to one length. On a grid they share their covariates, stored once."""
+
+    dataset: Dataset
+    units: slice | np.ndarray  # positions in the table
+    raw: Tensor  # [units, length] in the user's scale, NaN where missing or padded
+    inputs: dict[str, Tensor]  # each [units or 1, length, ...]
+    positions: np.ndarray | None = None  # [units, length] in the layout's values; -1 if padded
+    _memo: dict[Any, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    @property
+    def length(self) -> int:
+        return self.raw.shape[1]
+
+    @property
+    def grid(self) -> bool:
+        return self.dataset.layout.grid
+
+    def input(self, layer: Layer, name: str) -> Tensor:
+        return self.inputs[f"{layer.key}.{name}"]
+
+    def memo(self, key: Any, compute: Callable[[], T]) -> T:
+        """Keep something that depends on the data alone for as long as the block lives."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def scaled(self) -> Tensor:
+        """The values on the model's inner scale, NaN where missing."""
+        dataset = self.dataset
+        raw = self.raw.to(dataset.device, non_blocking=True)
+        wider = torch.promote_types(raw.dtype, dataset.dtype)
+        return ((raw.to(wider) - dataset.center) / dataset.scale).to(dataset.dtype)
+
+    @cached_property
+    def values(self) -> Tensor:
+        """The values on the model's inner scale, 0 where missing."""
+        scaled = self.scaled()
+        return scaled if self.dataset.complete else scaled.nan_to_num(0.0)
+
+    @cached_property
+    def mask(self) -> Tensor:
+        """1 where observed, [units, length]."""
+        if self.dataset.complete:
+            return self.dataset.one.expand(self.raw.shape)
+        return (~self.raw.isnan()).to(self.dataset.device, self.dataset.dtype)
+
+    @cached_property
+    def present(self) -> Tensor:
+        """1 where a unit has a row, observed or not, [units, length]."""
+        return self.dataset.one.new_tensor(self.source() >= 0)
+
+    @cached_property
+    def counts(self) -> Tensor:
+        counts = self.dataset.layout.counts[self.units]
+        return torch.tensor(counts, dtype=self.dataset.dtype, device=self.dataset.device)
+
+    @cached_property
+    def index(self) -> slice | Tensor:
+        """Selects this block from a tensor that has an entry for each unit of the table."""
+        units = self.units
+        return units if isinstance(units, slice) else index_like(units, self.dataset.one)
+
+    @cached_property
+    def patterns(self) -> list[Patterns]:
+        """The units grouped by how many cells they miss; each group is one batched solve."""
+        like = self.dataset.one
+        if self.dataset.complete:
+            return [Patterns(slice(None), like.new_zeros(1, 0).long(), like.new_zeros(0).long())]
+        missing = np.isnan(self.raw.detach().cpu().numpy())
+        sizes, found = missing.sum(1), []
+        for size in np.unique(sizes):
+            rows = np.flatnonzero(sizes == size)
+            cells = np.nonzero(missing[rows])[1].reshape(len(rows), size)
+            distinct, which = np.unique(cells, axis=0, return_inverse=True)
+            found.append(Patterns(*(index_like(a, like) for a in (rows, distinct, which.ravel()))))
+        return found
+
+    def source(self) -> np.ndarray:
+        """[units, length] positions in the table's flattened values; -1 where there is none."""
+        layout = self.dataset.layout
+        if self.positions is not None:
+            return np.where(self.positions < 0, -1, np.asarray(layout.source)[self.positions])
+        if layout.source is not None:
+            return layout.source[self.units]
+        width = layout.values.shape[1]
+        columns = np.arange(width) if layout.columns is None else layout.columns
+        return self.unit_positions()[:, None] * width + columns
+
+    def unit_positions(self) -> np.ndarray:
+        units = self.units
+        return (
+            np.arange(units.start, units.start + len(self)) if isinstance(units, slice) else units
+        )
+
+
+class Dataset:
+    """A layout with every layer's encoding of its covariates, served block by block."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        encoded: Encoded,
+        unit_encoded: Encoded,
+        scaling: tuple[float, float],
+        like: Tensor,
+    ) -> None:
+        self.layout = layout
+        self.center, self.scale = scaling
+        self.device, self.dtype, self.one = like.device, like.dtype, like.new_ones(())
+        self.complete = layout.complete
+        self._encoded, self._unit_encoded = encoded, unit_encoded
+        self._shared = {k: self._tensor(v)[None] for k, v in encoded.items() if layout.grid}
+        self._kept: dict[tuple[int, ...], list[Block]] = {}
+        self._keeps = not layout.table.mapped and self._fits(layout.values.numel())
+
+    def _fits(self, values: int) -> bool:
+        if self.device.type == "cuda":
+            return 8 * 8 * values < torch.cuda.mem_get_info(self.device)[0]
+        return values < _KEPT_VALUES
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        dtype = self.dtype if array.dtype.kind == "f" else torch.long
+        return torch.tensor(np.ascontiguousarray(array), dtype=dtype, device=self.device)
+
+    def extent(self, key: str) -> tuple[float, float]:
+        """The range of the first column of an encoded array."""
+        column = self._encoded[key][:, 0]
+        return float(column.min()), float(column.max())
+
+    def template(self) -> Block:
+        """A block without units, which holds a grid's covariates for the M-step."""
+        return Block(self, slice(0, 0), self.one.new_zeros(0, len(self.layout.frame)), self._shared)
+
+    def blocks(self, width: Width) -> Iterator[Block]:
+        """Every usable unit once, in blocks whose scratch space suits the device."""
+        plan = self._plan(width)
+        if not self._keeps:
+            return (self._block(start, end) for start, end in zip(plan, plan[1:], strict=False))
+        if plan not in self._kept:
+            if self.layout.n_values > 2**20:
+                self._kept.clear()
+            self._kept[plan] = [self._block(a, b) for a, b in zip(plan, plan[1:], strict=False)]
+        return iter(self._kept[plan])
+
+    def _plan(self, width: Width) -> tuple[int, ...]:
+        """Where the blocks begin in `_order`. Sizes are powers of two, so that plans recur."""
+        budget = _CPU_ELEMENTS if self.device.type == "cpu" else _DEVICE_ELEMENTS
+
+        def capacity(length: int) -> int:
+            needed = max(1, width(length))
+            # Below a few hundred units Python's overhead outweighs the cache, memory permitting.
+            units = max(budget // needed, min(256, 2**24 // needed), 1)
+            return 1 << (units.bit_length() - 1)
+
+        count = self.layout.n_units
+        if not count:
+            return ()
+        if self.layout.grid:
+            size = capacity(len(self.layout.frame))
+            return (0, count) if count <= 1.5 * size else (*range(0, count, size), count)
+        plan = [0]
+        for end, length in self._buckets:
+            plan += [*range(plan[-1], end, capacity(length))][1:] + [end]
+        return tuple(plan)
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """Ragged units by rising length."""
+        layout = self.layout
+        units = np.arange(len(layout.counts)) if layout.units is None else layout.units
+        return units[np.argsort(np.diff(np.asarray(layout.offsets))[units], kind="stable")]
+
+    @cached_property
+    def _buckets(self) -> list[tuple[int, int]]:
+        """(end, longest) of runs of units that can share a length with little padding."""
+        lengths = np.diff(np.asarray(self.layout.offsets))[self._order]
+        buckets: list[tuple[int, int]] = []
+        end = held = real = 0
+        for length, count in zip(
+            *(a.tolist() for a in np.unique(lengths, return_counts=True)), strict=True
+        ):
+            end += count
+            if buckets and (held + count) * length <= 1.2 * (real + count * length) + 8000:
+                buckets.pop()
+            else:
+                held = real = 0
+            held, real = held + count, real + count * length
+            buckets.append((end, length))
+        return buckets
+
+    def batches(self, size: int, generator: np.random.Generator, count: int) -> Iterator[Block]:
+        """`count` blocks of `size` random units, none twice before all have been used."""
+        layout = self.layout
+        order = generator.permutation(len(layout.counts) if layout.units is None else layout.units)
+        for begin in range(0, count * size, size):
+            yield self._gather(np.unique(order.take(np.arange(begin, begin + size), mode="wrap")))
+
+    def _block(self, start: int, end: int) -> Block:
+        if not self.layout.grid:
+            return self._gather(self._order[start:end])
+        units = self.layout.units
+        return self._gather(slice(start, end) if units is None else units[start:end])
+
+    def _gather(self, units: Any) -> Block:
+        layout, values = self.layout, self.layout.values
+        if layout.offsets is None:
+            raw = values[units if isinstance(units, slice) else index_like(units, values)]
+            if layout.columns is not None:
+                raw = raw[:, index_like(layout.columns, values)]
+            inputs, positions = dict(self._shared), None
+        else:
+            first, last = layout.offsets[units, None], layout.offsets[units + 1, None] - 1
+            wanted = first + np.arange(int((last - first).max()) + 1)
+            # Padding repeats a unit's last row, so that its covariates are always valid.
+            padded, positions = np.minimum(wanted, last), np.where(wanted > last, -1, wanted)
+            beyond = torch.tensor(positions < 0, device=values.device)
+            raw = values[index_like(padded, values)].masked_fill(beyond, torch.nan)
+            rows = np.asarray(layout.index)[padded]
+            inputs = {key: self._tensor(array[rows]) for key, array in self._encoded.items()}
+        inputs.update(
+            {key: self._tensor(array[units]) for key, array in self._unit_encoded.items()}
+        )
+        return Block(self, units, raw, inputs, positions)

@@ -1,0 +1,300 @@
+"""Checked tables from matrices and from long data frames."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._core import limits
+from .._core.errors import TorchmixError, listing, plural
+from ._cells import as_numbers
+from ._headers import AmbiguousHeaders, file_stem, number_repeats, parse_headers
+from ._table import Names, Table, as_array, label, offsets_of
+
+
+def wide_table(values: Any, sheet: pd.DataFrame, units: pd.DataFrame) -> Table:
+    """`sheet` has a row for each column of `values`, and `units` one for each row."""
+    tensor = as_tensor(values)
+    if len(units) != len(tensor):
+        raise TorchmixError(f"There are {len(units)} ids for {len(tensor)} rows. Give one each.")
+    if not units.index.is_unique:
+        repeated = units.index[units.index.duplicated()].unique()
+        raise TorchmixError(
+            f"These ids are repeated: {listing(repeated)}. Duplicate rows are never merged "
+            "unasked. Read the file with duplicates='keep' (each gets a suffix) or 'mean'; if it "
+            "has a row for each value, name its unit, time and value columns."
+        )
+    if not sheet.index.is_unique:
+        sheet = sheet.set_axis(with_suffixes(sheet.index))
+    numbered = number_repeats(sheet)
+    roles = {
+        role: role if role in numbered else None for role in ("time", "replicate", "condition")
+    }
+    names = Names("unit", "value", **roles)
+    table = Table(tensor, numbered, units, names, mapped=isinstance(values, np.memmap))
+    if numbered is not sheet:
+        table = table.noted("Columns with the same time were numbered as replicates, in order.")
+    _refuse_infinite(table)
+    return table
+
+
+def with_suffixes(index: pd.Index) -> pd.Index:
+    """Make names distinct: the second `a` becomes `a#2`."""
+    names = pd.Series(index.astype(str))
+    copy = names.groupby(names).cumcount() + 1
+    return pd.Index(names.where(copy == 1, names + "#" + copy.astype(str)), name=index.name)
+
+
+def as_tensor(values: Any) -> Tensor:
+    """A floating-point matrix that shares memory with `values` where it can."""
+    if not isinstance(values, Tensor):
+        try:
+            array = values.toarray() if hasattr(values, "toarray") else values
+            if np.ma.isMaskedArray(array):
+                array = array.astype(float).filled(np.nan)
+            array = np.asarray(array)
+            if array.dtype not in (np.float32, np.float64) or min(array.strides, default=0) < 0:
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TorchmixError(f"The values must be a matrix of numbers: {error}") from None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            values = torch.from_numpy(array)
+    if values.ndim != 2:
+        shape = tuple(values.shape)
+        raise TorchmixError(f"The values must be a matrix with units in rows, not shape {shape}.")
+    if values.numel() == 0:
+        raise TorchmixError("The table is empty. It needs at least one row and one column.")
+    check_columns(values.shape[1])
+    return values if values.dtype in (torch.float32, torch.float64) else values.double()
+
+
+def check_columns(count: int) -> None:
+    if count > limits.COLUMNS:
+        raise TorchmixError(
+            f"The table has {count:,} columns, above the limit of {limits.COLUMNS:,}. "
+            "Units belong in rows and samples in columns."
+        )
+
+
+def _refuse_infinite(table: Table) -> None:
+    for where, chunk in table.chunks():
+        if not chunk.nansum().isfinite() and (bad := chunk.isinf()).any():
+            raise TorchmixError(
+                f"There is an infinite value in {table.first(where, bad)[0]}. Make it missing; "
+                "if it is the log of zero, add a pseudo-count first."
+            )
+
+
+def sample_sheet(
+    headers: Sequence[str], time: Any, samples: pd.DataFrame | None
+) -> tuple[pd.DataFrame, str | None]:
+    """A row for each header, from the times, the sheet or the headers; and the time's unit.
+
+    Raises `AmbiguousHeaders` if neither argument is given and the headers hold no times.
+    """
+    index = pd.Index(list(headers), name="sample", dtype=object)
+    sheet = pd.DataFrame(index=index) if samples is None else _matched(samples, index)
+    if time is False:
+        return sheet.drop(columns="time", errors="ignore"), None
+    if time is None and samples is not None:
+        time = next((c for c in sheet.columns if str(c).lower() == "time"), None)
+    if isinstance(time, str):
+        if time not in sheet:
+            raise TorchmixError(
+                f"time={time!r} is no column of a sample sheet (it has: "
+                f"{listing(sheet.columns) or 'none'}). For a long table, also name the unit and "
+                "value columns; for a wide one, give a list of times."
+            )
+        time = sheet[time]
+    if time is None and all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T].*)?", h) for h in headers):
+        time = headers
+    if time is not None:
+        times, unit = _given_times(time, headers)
+        return sheet.assign(time=times), unit
+    try:
+        parsed, unit = parse_headers(headers)
+    except AmbiguousHeaders:
+        if samples is None:
+            raise
+        return sheet, None
+    if samples is not None and unit is None:
+        return sheet, None  # bare numbers in sample names are no evidence beside a sheet
+    return sheet.assign(**{c: parsed[c].to_numpy() for c in parsed.columns if c not in sheet}), unit
+
+
+def _given_times(time: Any, headers: Sequence[str]) -> tuple[np.ndarray, str | None]:
+    if isinstance(time, Tensor):
+        time = time.detach().cpu().numpy()
+    column = pd.Series(list(time) if np.iterable(time) else [time])
+    if len(column) != len(headers):
+        raise TorchmixError(
+            f"There are {len(column)} times for {len(headers)} value columns "
+            f"({listing(headers)}). Give one time for each."
+        )
+    times, _, unit = as_times(column, "time")
+    if not np.isfinite(times).all():
+        raise TorchmixError(f"Sample {headers[int(np.argmin(np.isfinite(times)))]!r} has no time.")
+    return times, unit
+
+
+def as_times(column: pd.Series, name: str) -> tuple[np.ndarray, str | None, str | None]:
+    """Numbers from numbers, dates or texts such as '2 h'; the date that is 0; and the unit."""
+    if column.dtype.kind == "m":
+        return (column / pd.Timedelta(days=1)).to_numpy(float), None, "d"
+    if column.dtype.kind in "fiub":
+        return as_array(column), None, None
+    if column.dtype.kind != "M":
+        codes, found = pd.factorize(column)
+        texts = [label(value).strip() for value in found]
+        if all(re.match(r"\d{4}[-/]\d\d?[-/]\d\d?", text) for text in texts):
+            try:
+                column = pd.Series(pd.to_datetime(texts, format="mixed", utc=True)).reindex(codes)
+            except ValueError as error:
+                raise TorchmixError(f"Column {name!r} holds an invalid date: {error}") from None
+        elif any(re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text) for text in texts):
+            column = _local_dates(texts, name).reindex(codes)
+        else:
+            try:
+                sheet, unit = parse_headers(texts)
+            except AmbiguousHeaders as reason:
+                raise TorchmixError(
+                    f"Column {name!r} does not hold times ({listing(texts)}): {reason}. "
+                    "Use numbers, or dates written as YYYY-MM-DD."
+                ) from None
+            return np.append(sheet["time"].to_numpy(), np.nan)[codes], None, unit
+    dates = pd.to_datetime(column, utc=True)
+    origin = dates.min()
+    return ((dates - origin) / pd.Timedelta(days=1)).to_numpy(float), origin.isoformat(), "d"
+
+
+def _local_dates(texts: list[str], name: str) -> pd.Series:
+    """Dates with the year last, if only one order of day and month fits them all."""
+    slashed = pd.Series([re.sub(r"[-.]", "/", text) for text in texts])
+    readings = [
+        pd.to_datetime(slashed, format=f, errors="coerce") for f in ("%d/%m/%Y", "%m/%d/%Y")
+    ]
+    valid = [dates for dates in readings if dates.notna().all()]
+    if len(valid) == 1:
+        return valid[0]
+    raise TorchmixError(
+        f"The dates in column {name!r} ({listing(texts, 3)}) are ambiguous or invalid. "
+        "Write them as YYYY-MM-DD."
+    )
+
+
+def long_table(
+    frame: pd.DataFrame, unit: str, value: str, time: str | None, replicate: str | None
+) -> Table:
+    if not isinstance(frame, pd.DataFrame):
+        raise TorchmixError(f"A long table must be a pandas DataFrame, not {type(frame).__name__}.")
+    frame = frame.rename(columns=str).reset_index(drop=True)
+    check_roles(list(frame.columns), unit=unit, value=value, time=time, replicate=replicate)
+    if frame.empty:
+        raise TorchmixError("The table is empty. It needs at least one row.")
+    for name in (unit, replicate):
+        if name is not None and frame[name].isna().any():
+            row = int(frame[name].isna().to_numpy().argmax()) + 1
+            raise TorchmixError(f"Data row {row} has no {name!r}. Fill it in or remove the row.")
+    values = as_numbers(frame[value], lambda i: f"{i + 1} ({unit} {frame[unit].iloc[i]})")
+    codes, ids = _sorted_codes(frame[unit])
+    rows, origin, source = frame.drop(columns=[unit, value]), None, {}
+    keys = [codes]
+    if replicate is not None:
+        keys.append(_sorted_codes(frame[replicate])[0])
+    if time is not None:
+        times, origin, source["time_unit"] = as_times(frame[time], time)
+        if np.isinf(times).any():
+            raise TorchmixError(f"Column {time!r} holds an infinite time. Make it missing.")
+        rows[time] = times
+        keys.append(times)
+    order = np.lexsort(keys[::-1])
+    rows = rows.iloc[order].reset_index(drop=True)
+    offsets = offsets_of(np.bincount(codes))
+    units = _unit_columns(rows.drop(columns=[c for c in (time, replicate) if c]), offsets)
+    table = Table(
+        torch.from_numpy(values[order]),
+        rows,
+        units.set_axis(ids.rename(unit)),
+        Names(unit, value, time, replicate),
+        offsets,
+        origin=origin,
+        source=source,
+    )
+    if origin is not None:
+        table = table.noted(f"Dates in {time!r} were read as days since {origin[:10]}.")
+    if time is not None and (untimed := int((np.isnan(times) & ~np.isnan(values)).sum())):
+        table = table.noted(f"{plural(untimed, 'value')} had no {time!r}.")
+    _refuse_infinite(table)
+    return table
+
+
+def check_roles(columns: list[str], **roles: Any) -> None:
+    for role, name in roles.items():
+        if name is None and role in ("unit", "value"):
+            raise TorchmixError(f"A long table needs {role}=, one of: {listing(columns, 15)}.")
+        if name is not None and (not isinstance(name, str) or name not in columns):
+            raise TorchmixError(
+                f"{role}={name!r} is not a column. The columns are: {listing(columns, 15)}."
+            )
+    named = [name for name in roles.values() if name is not None]
+    if len(set(named)) < len(named):
+        raise TorchmixError(f"One column cannot have two roles: {roles}.")
+    if repeated := pd.Index(columns)[pd.Index(columns).duplicated()].tolist():
+        raise TorchmixError(f"The column names {listing(repeated)} are repeated. Rename them.")
+
+
+def _sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Factorise in natural order (p2 before p10), so that the order of rows never matters."""
+    codes, found = pd.factorize(column)
+    distinct = pd.Index(np.asarray(found))
+    if distinct.dtype.kind in "fiu":
+        order = np.argsort(distinct.to_numpy())
+    else:
+        digits = re.compile(r"\d+")
+        keys = [(digits.sub(lambda m: m[0].zfill(20), str(v)), str(v)) for v in distinct]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    return np.argsort(order)[codes], distinct[order]
+
+
+def _unit_columns(rows: pd.DataFrame, offsets: np.ndarray) -> pd.DataFrame:
+    """The columns whose recorded values are constant within every unit."""
+    found = {}
+    for name in rows.columns:
+        codes = pd.factorize(rows[name])[0]
+        largest = np.maximum.reduceat(codes, offsets[:-1])
+        if ((codes == np.repeat(largest, np.diff(offsets))) | (codes < 0)).all():
+            recorded = np.maximum.reduceat(
+                np.where(codes < 0, -1, np.arange(len(rows))), offsets[:-1]
+            )
+            where = np.where(recorded < 0, offsets[:-1], recorded)
+            found[name] = rows[name].iloc[where].reset_index(drop=True)
+    return pd.DataFrame(found, index=pd.RangeIndex(len(offsets) - 1))
+
+
+def _matched(samples: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """The sheet's rows in the order of the table's columns."""
+    if not isinstance(samples, pd.DataFrame):
+        raise TorchmixError("samples must be a DataFrame or the path of a sample sheet.")
+    samples = samples.rename(columns=str)
+    candidates = [samples.set_index(name) for name in samples.columns[:1]] + [samples]
+    keyed = [c.set_axis(pd.Index([label(v).strip() for v in c.index])) for c in candidates]
+    sheet = max(keyed, key=lambda candidate: int(index.isin(candidate.index).sum()))
+    if not index.isin(sheet.index).all():
+        sheet = sheet.rename(index={file_stem(name): name for name in index})
+    if not sheet.index.is_unique:
+        repeated = sheet.index[sheet.index.duplicated()]
+        raise TorchmixError(f"The sample sheet repeats {listing(repeated)}. Give each one row.")
+    if len(missing := index[~index.isin(sheet.index)]):
+        raise TorchmixError(
+            f"The sample sheet has no row for {listing(missing)}. Its first column must hold the "
+            "table's column names; add the rows, or choose columns with columns=."
+        )
+    return sheet.reindex(index)

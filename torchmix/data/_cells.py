@@ -1,0 +1,81 @@
+"""The meaning of single cells: missing values, numbers and ids."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import TorchmixError
+
+MISSING = ("", "NA", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "N/A", "n/a", ".")
+_MISSING = {token.lower() for token in MISSING}
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in _MISSING
+
+
+def is_number(text: str) -> bool:
+    pattern = r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|(?i:inf(inity)?))"
+    return re.fullmatch(pattern, text.strip()) is not None
+
+
+def parse_numbers(column: pd.Series, decimal: str = ".") -> tuple[np.ndarray, np.ndarray]:
+    """The column as floats, and a flag for each cell that is neither a number nor missing."""
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), dtype=bool)
+    codes, found = pd.factorize(column)
+    values, bad = np.full(len(found) + 1, np.nan), np.zeros(len(found) + 1, dtype=bool)
+    other = "," if decimal == "." else "."
+    for i, cell in enumerate(found):
+        if isinstance(cell, (int, float, np.number)):
+            values[i] = cell
+        elif is_number(text := str(cell)) and other not in text:
+            values[i] = float(text.replace(",", ".").replace("\u2212", "-"))
+        else:
+            bad[i] = not is_missing(text)
+    return values[codes], bad[codes]
+
+
+def as_numbers(column: pd.Series, row: Callable[[int], str], decimal: str = ".") -> np.ndarray:
+    values, bad = parse_numbers(column, decimal)
+    if bad.any():
+        i = int(bad.argmax())
+        raise TorchmixError(
+            f"Row {row(i)}, column {str(column.name)!r} holds {str(column.iloc[i])[:40]!r}, which "
+            "is not a number. Correct it, or leave the cell empty or NA if the value is missing."
+        )
+    return values
+
+
+def as_annotation(column: pd.Series, decimal: str = ".") -> pd.Series:
+    """Numbers if every cell is one, else trimmed text with missing cells as None."""
+    if column.dtype.kind in "fiubMm":
+        return column
+    values, bad = parse_numbers(column, decimal)
+    if not bad.any():
+        return pd.Series(values, index=column.index, name=column.name)
+    codes, found = pd.factorize(column)
+    texts = [None if is_missing(str(cell)) else str(cell).strip() for cell in found]
+    return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, name=column.name)
+
+
+def as_ids(column: pd.Series) -> pd.Index:
+    """Integers if nothing is lost that way, else text: 007 and NA stay as they are."""
+    if column.dtype.kind in "iu":
+        return pd.Index(column.to_numpy())
+    texts = [cell.strip() if type(cell) is str else _text(cell) for cell in column.to_numpy(object)]
+    if all(
+        t.isascii() and t.isdigit() and len(t) < 18 and (t[0] != "0" or t == "0") for t in texts
+    ):
+        return pd.Index(np.array(texts, dtype=np.int64))
+    return pd.Index(texts, dtype=object)
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else f"{cell:.15g}"
+    return "" if cell is None or cell is pd.NA else str(cell)

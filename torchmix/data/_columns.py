@@ -1,0 +1,120 @@
+"""Telling the value columns of a wide table from its annotations."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import TorchmixError, listing
+from ._cells import as_annotation, as_numbers, parse_numbers
+from ._headers import AmbiguousHeaders, file_stem, parse_headers
+from ._table import label
+
+_ANNOTATION = re.compile(
+    r"(gene|transcript|probe)?(id|name|symbol|description|length|biotype)|entrez.*|ensembl.*|"
+    r"chr(om(osome)?)?|start|end|strand|gweight|gorder|gid|(adj)?[pq](val(ue)?|adj)|fdr|"
+    r"(log\d*)?(fc|foldchange)|basemean|aveexpr|logcpm|gc(content)?|cluster"
+)
+# Such a column is a sample whose time the header does not give, so it is never set aside.
+_BASELINE = re.compile(r"(?i)\b(baseline|control|ctrl|untreated|mock|pre|post|before|after)\b")
+
+
+def split_columns(
+    frame: pd.DataFrame,
+    ids: pd.Index,
+    *,
+    time: Any = None,
+    samples: pd.DataFrame | None = None,
+    pattern: str | None = None,
+    annotations: Collection[str] | None = None,
+    decimal: str = ".",
+) -> tuple[list[str], np.ndarray, pd.DataFrame]:
+    """The headers and the matrix of the value columns, and the other columns by id.
+
+    `annotations` names the other columns where the file's format says which they are.
+    """
+    headers = [str(name) for name in frame.columns]
+    if frame.empty:
+        raise TorchmixError("The table is empty. It needs at least one row and one value column.")
+    chosen = [j for j, header in enumerate(headers) if header not in (annotations or ())]
+    if pattern is not None:
+        chosen = _matching(pattern, headers, chosen)
+    elif annotations is None:
+        chosen = _guess(frame, headers, time, samples, decimal)
+    if not chosen:
+        raise TorchmixError(
+            f"The table has no column of numbers (it has: {listing(headers)}). Check the "
+            "separator and the decimal mark."
+        )
+    matrix = np.empty((len(chosen), len(frame)))
+    for row, j in zip(matrix, chosen, strict=True):
+        row[:] = as_numbers(frame.iloc[:, j], lambda i: repr(str(ids[i])), decimal)
+    rest = sorted(set(range(len(headers))) - set(chosen))
+    units = {headers[j]: as_annotation(frame.iloc[:, j], decimal).array for j in rest}
+    return [headers[j] for j in chosen], np.ascontiguousarray(matrix.T), pd.DataFrame(units, ids)
+
+
+def _matching(pattern: str, headers: list[str], candidates: list[int]) -> list[int]:
+    try:
+        chosen = [j for j in candidates if re.search(pattern, headers[j])]
+    except re.error as error:
+        raise TorchmixError(f"columns={pattern!r} is no regular expression: {error}") from None
+    if not chosen:
+        raise TorchmixError(f"No column matches {pattern!r}. They are: {listing(headers, 12)}.")
+    return chosen
+
+
+def _guess(
+    frame: pd.DataFrame, headers: list[str], time: Any, samples: pd.DataFrame | None, decimal: str
+) -> list[int]:
+    listed: set[str] = set()
+    if isinstance(samples, pd.DataFrame):
+        listed = {label(name).strip() for name in [*samples.iloc[:, 0], *samples.index.map(str)]}
+    shapes = [re.sub(r"[\d.,]*\d", "0", header) for header in headers]
+    numeric = [_mostly_numbers(frame.iloc[:, j], decimal) for j in range(len(headers))]
+    family = Counter(shape for shape, flag in zip(shapes, numeric, strict=True) if flag)
+    # A text column that is named like the samples is a sample with errors in it.
+    chosen = [
+        j
+        for j, header in enumerate(headers)
+        if file_stem(header) in listed
+        or header in listed
+        or (
+            (numeric[j] or ("0" in shapes[j] and family[shapes[j]] > 0))
+            and not _ANNOTATION.fullmatch(re.sub(r"[\W_]", "", header.lower()))
+        )
+    ]
+    numbered = [j for j in chosen if "0" in shapes[j] or _BASELINE.search(headers[j])]
+    alike = [j for j in numbered if family[shapes[j]] > 1 or _BASELINE.search(headers[j])]
+    options = [chosen, numbered] + ([alike] if len(alike) >= max(3, len(numbered) - 2) else [])
+    for option in options:
+        names = [headers[j] for j in option]
+        if listed:
+            fits = len(names) >= len(samples) and all({n, file_stem(n)} & listed for n in names)  # type: ignore[arg-type]
+        elif time is None or isinstance(time, str):
+            fits = len(names) > 1 and _hold_times(names)
+        else:
+            fits = time is False or (hasattr(time, "__len__") and len(time) == len(names))
+        if fits:
+            return option
+    return chosen
+
+
+def _hold_times(headers: list[str]) -> bool:
+    try:
+        parse_headers(headers)
+    except AmbiguousHeaders:
+        return False
+    return True
+
+
+def _mostly_numbers(column: pd.Series, decimal: str) -> bool:
+    if column.dtype.kind in "fiubMm":
+        return column.dtype.kind in "fiu"
+    values, bad = parse_numbers(column.iloc[:1000], decimal)
+    return bool(bad.sum() <= (~np.isnan(values)).sum())

@@ -1,0 +1,94 @@
+"""From a file to UTF-8 text with plain line ends, within the size limits."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._core import limits
+from .._core.errors import TorchmixError
+
+_OPENERS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def check_size(path: Path, size: int) -> None:
+    """Refuse a file whose contents are `size` bytes once decompressed, if that is too much."""
+    allowed = max(limits.SMALL_BYTES, limits.COMPRESSION_RATIO * path.stat().st_size)
+    allowed = min(allowed, limits.DECOMPRESSED_BYTES)
+    if size > allowed:
+        raise TorchmixError(
+            f"{path.name} is too large: decompressed, it passes the size limit of "
+            f"{allowed / 2**20:,.0f} MiB for this file. Decompress it first, or pass a "
+            "memory-mapped array to Profiles.from_matrix."
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        start = file.read(8)
+    opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
+    if opener is None:
+        check_size(path, path.stat().st_size)
+        return path.read_bytes()
+    pieces, size = [], 0
+    try:
+        with opener(path) as file:
+            while piece := file.read(2**24):
+                size += len(piece)
+                check_size(path, size)
+                pieces.append(piece)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise TorchmixError(f"{path.name} is damaged or cut short: {error}") from None
+    return b"".join(pieces)
+
+
+def as_utf8(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
+    """The text re-encoded, and the encoding that it had."""
+    found = encoding or _detect(data)
+    try:
+        if found != "utf-8" or encoding:
+            data = data.decode(found).removeprefix("\ufeff").encode()
+    except (UnicodeError, LookupError) as error:
+        raise TorchmixError(
+            f"{name} is not {found} text ({error}). If it is a table, give encoding=."
+        ) from None
+    data = data.rstrip(b"\x1a\0")
+    if b"\0" in data:
+        raise TorchmixError(
+            f"{name} is a binary file, not a table in a format that torchmix reads."
+        )
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data, found
+
+
+def _detect(data: bytes) -> str:
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    head = data[:2000]
+    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > 0.4 * len(head) and 0 not in head[1 - offset :: 2]:
+            return name
+    try:
+        if not data.isascii():
+            data.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"

@@ -1,0 +1,163 @@
+"""Wilkinson formulas, evaluated by formulaic and restricted to arithmetic.
+
+formulaic evaluates a formula's terms as Python. Every term is therefore checked against a short
+list of operations first, so that a formula in a saved model cannot run code.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core import limits
+from .._core.errors import TorchmixError, listing
+
+_NUMPY = (
+    "sin cos tan arctan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt square abs sign "
+    "floor ceil minimum maximum clip where power"
+).split()
+_TRANSFORMS = ["I", "C", "poly", "bs", "cr", "cc", "center", "scale"]
+_CONTEXT = {"pi": np.pi, **{name: getattr(np, name) for name in _NUMPY}}
+_SYNTAX = (
+    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple),
+    *(ast.Load, ast.keyword, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.BitAnd, ast.BitOr, ast.unaryop, ast.cmpop),
+)
+
+
+class Formula:
+    """The right-hand side of a model formula, such as `1 + age + I(age**2)`."""
+
+    def __init__(self, text: str) -> None:
+        # formulaic takes a third of a second to import, and many models have no formula.
+        import formulaic
+
+        if not isinstance(text, str) or not text.strip() or len(text) > limits.FORMULA_LENGTH:
+            raise TorchmixError(
+                f"A formula must be a short text such as '1 + age', not {text!r:.60}."
+            )
+        self.text = text
+        self._aliases: dict[str, str] = {}
+        code = re.sub(r"`([^`]*)`", self._alias, text).strip().removeprefix("~").replace("^", "**")
+        if "~" in code or "`" in code:
+            raise TorchmixError(f"Give only the right-hand side, with closed quotes, not {text!r}.")
+        if any(float(power) > 20 for power in re.findall(r"\*\*\s*\(?(\d+)", code)):
+            raise TorchmixError(f"The formula {text!r} has a power above 20.")
+        try:
+            self._parsed: Any = formulaic.Formula(code)
+            factors = [factor for term in self._parsed for factor in term.factors]
+        except Exception as error:  # formulaic lets Python's own syntax errors through
+            reason = str(error).splitlines()[0]
+            raise TorchmixError(f"Cannot read the formula {text!r}: {reason}") from None
+        names: list[str] = []
+        for factor in factors:
+            if factor.eval_method.value == "lookup":
+                names.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                names += self._checked_names(ast.parse(factor.expr, mode="eval"))
+        self.columns = list(dict.fromkeys(self._aliases.get(name, name) for name in names))
+
+    def _alias(self, match: re.Match[str]) -> str:
+        alias = f"quoted{len(self._aliases)}_"
+        self._aliases[alias] = match[1]
+        return alias
+
+    def _checked_names(self, node: ast.AST) -> list[str]:
+        """The columns that an expression reads. Anything but arithmetic is refused."""
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Name):
+            allowed = not node.id.startswith("__")
+            if allowed:
+                return [] if node.id == "pi" else [node.id]
+        elif isinstance(node, ast.Attribute):
+            allowed, children = ast.unparse(node) == "np.pi", []
+        elif isinstance(node, ast.Call):
+            name = ast.unparse(node.func)
+            allowed = name.removeprefix("np.") in _NUMPY or name in _TRANSFORMS
+            sizes = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
+            if name in ("poly", "bs", "cr", "cc"):
+                allowed = not any(isinstance(n, int) and n > 10_000 for n in sizes)
+            children = [*node.args, *node.keywords]
+        elif isinstance(node, ast.BinOp):
+            allowed = isinstance(node.op, _SYNTAX) and _bounded(node)
+        else:
+            allowed = isinstance(node, _SYNTAX)
+        if not allowed:
+            raise TorchmixError(
+                f"The formula {self.text!r} uses {ast.unparse(node)!r}. Formulas may use columns, "
+                f"arithmetic, comparisons and: {', '.join([*_TRANSFORMS, *_NUMPY])}. "
+                "Compute anything else as a column of the data."
+            )
+        return [name for child in children for name in self._checked_names(child)]
+
+    def freeze(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Record the levels and the state of transforms, so that new data get the same columns."""
+        for name in self.columns:
+            if frame[name].dtype == object and frame[name].nunique() > limits.DESIGN_COLUMNS:
+                raise TorchmixError(f"Column {name!r} has too many levels for a formula.")
+        spec = self._evaluate(self._parsed, frame).model_spec
+        encoders = spec.encoder_state.items()
+        return {
+            "names": [self._unaliased(name) for name in spec.column_names],
+            "levels": {k: list(state["categories"]) for k, (_, state) in encoders if state},
+            "transforms": dict(spec.transform_state),
+        }
+
+    def design(self, frame: pd.DataFrame, frozen: dict[str, Any]) -> np.ndarray:
+        import formulaic
+        from formulaic.parser.types import Factor
+
+        levels = frozen["levels"].items()
+        spec = formulaic.ModelSpec(
+            formula=self._parsed,
+            transform_state=frozen["transforms"],
+            encoder_state={k: (Factor.Kind.CATEGORICAL, {"categories": v}) for k, v in levels},
+        )
+        result = self._evaluate(spec, frame)
+        if [self._unaliased(name) for name in result.model_spec.column_names] != frozen["names"]:
+            raise TorchmixError(
+                f"The columns {listing(self.columns)} are not of the kind (numbers or text) that "
+                f"the formula {self.text!r} was fitted with."
+            )
+        matrix = np.asarray(result, dtype=float)
+        if not (finite := np.isfinite(matrix).all(0)).all():
+            name = frozen["names"][int(finite.argmin())]
+            raise TorchmixError(f"The term {name!r} of {self.text!r} is not finite in every row.")
+        return matrix
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+        from formulaic.errors import DataMismatchWarning
+
+        data = frame[self.columns].reset_index(drop=True)
+        data = data.assign(**{alias: data[name] for alias, name in self._aliases.items()})
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(
+                    data, context=_CONTEXT, output="numpy", na_action="ignore"
+                )
+        except Exception as error:  # the terms are the user's arithmetic, and may raise anything
+            reason = self._unaliased(str(error).splitlines()[0].split(" They are being")[0])
+            raise TorchmixError(f"Cannot evaluate the formula {self.text!r}: {reason}") from None
+
+    def _unaliased(self, text: str) -> str:
+        return re.sub(r"quoted\d+_", lambda m: self._aliases.get(m[0], m[0]), text)
+
+
+def _bounded(node: ast.BinOp) -> bool:
+    """Refuse arithmetic that Python could do without limit: 9**9**9, or 'a' * 10**9."""
+    for side in (node.left, node.right):
+        if isinstance(side, (ast.List, ast.Tuple)):
+            return False
+        if isinstance(side, ast.Constant) and not isinstance(side.value, (int, float)):
+            return False
+    if not isinstance(node.op, ast.Pow):
+        return True
+    below = [n for side in (node.left, node.right) for n in ast.walk(side)]
+    constant = not any(isinstance(n, ast.Name) and n.id != "pi" for n in below)
+    return not constant or all(isinstance(side, ast.Constant) for side in (node.left, node.right))

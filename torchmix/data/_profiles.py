@@ -1,0 +1,213 @@
+"""The data set that users hold."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from .._core.errors import TorchmixError, listing, plural
+from . import _preprocess
+from ._build import as_tensor, long_table, sample_sheet, wide_table
+from ._columns import split_columns
+from ._headers import AmbiguousHeaders
+from ._sources import read_sheet
+from ._table import TIME, Table, concatenate, label
+
+
+class Profiles:
+    """Repeated measurements of units such as genes or patients. NaN marks a missing value.
+
+    Build one with `torchmix.read`, `from_matrix` or `from_long`. Methods return new objects.
+    """
+
+    def __init__(self, table: Table) -> None:
+        if not isinstance(table, Table):
+            raise TorchmixError("Build Profiles with tm.read, from_matrix or from_long.")
+        self._table = table
+
+    @classmethod
+    def from_matrix(
+        cls, values: Any, *, time: Any = None, ids: Any = None, samples: Any = None
+    ) -> Profiles:
+        """From an array, memory map, tensor or DataFrame with units in rows, without a copy.
+
+        Args:
+            values: The matrix. A DataFrame's index gives the ids, and its text columns `units`.
+            time: A time for each column, a column of `samples`, or False for no time axis. Left
+                out, it is read from a DataFrame's headers; an array's columns are 0, 1, 2, ...
+            ids: A distinct id for each row.
+            samples: A sample sheet (DataFrame or path) whose first column names the columns.
+                For an array, its rows describe the columns in order.
+        """
+        if isinstance(samples, (str, os.PathLike)):
+            samples = read_sheet(samples)
+        if isinstance(values, pd.DataFrame):
+            headers, matrix, units = split_columns(
+                values.rename(columns=label), values.index, time=time, samples=samples
+            )
+        else:
+            matrix = values if isinstance(values, np.memmap) else as_tensor(values)
+            shape = as_tensor(matrix).shape
+            headers = [str(j) for j in range(shape[1])]
+            units = pd.DataFrame(index=pd.RangeIndex(shape[0]))
+            if isinstance(samples, pd.DataFrame):
+                headers, samples = _by_position(samples, headers)
+        if ids is not None:
+            ids = pd.Index(ids.tolist() if isinstance(ids, Tensor) else ids)
+            units = units.set_axis(ids) if len(ids) == len(units) else pd.DataFrame(index=ids)
+        try:
+            sheet, unit = sample_sheet(headers, time, samples)
+        except AmbiguousHeaders:
+            sheet, unit = sample_sheet(headers, False, None)
+        table = wide_table(matrix, sheet, units.rename_axis("unit"))
+        return cls(replace(table, source={"time_unit": unit}))
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        unit: str,
+        value: str,
+        time: str | None = None,
+        replicate: str | None = None,
+    ) -> Profiles:
+        """From a table with a row for each value, in any order. Other columns are covariates."""
+        return cls(long_table(frame, unit, value, time, replicate))
+
+    @property
+    def ids(self) -> pd.Index:
+        return self._table.units.index
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """Annotations of the units, by id."""
+        return self._table.units
+
+    @property
+    def samples(self) -> pd.DataFrame | None:
+        """A row for each column of wide data; None for long data."""
+        return self._table.rows if self._table.wide else None
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The distinct times in rising order; None without a time axis."""
+        if self._table.names.time is None:
+            return None
+        times = np.unique(self._table.column(TIME))
+        return times[~np.isnan(times)]
+
+    @property
+    def values(self) -> Tensor:
+        """[units, samples] for wide data; for long data, one value for each row of `to_frame`."""
+        return self._table.values
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What reading and preprocessing changed or found suspect."""
+        return self._table.notes
+
+    def standardize(self) -> Profiles:
+        """Each unit to mean 0 and standard deviation 1 (divisor n - 1). Constant ones become 0."""
+        return Profiles(_preprocess.standardize(self._table))
+
+    def log(self, base: float = 2.0, pseudocount: float = 1.0) -> Profiles:
+        """The logarithm of value + pseudocount."""
+        return Profiles(_preprocess.log_transform(self._table, base, pseudocount))
+
+    def most_variable(self, count: int) -> Profiles:
+        """The `count` units with the largest variance, in their present order."""
+        return Profiles(_preprocess.most_variable(self._table, count))
+
+    def to(self, *args: Any, **kwargs: Any) -> Profiles:
+        """Move or cast the values, as `Tensor.to` does."""
+        values = self.values.to(*args, **kwargs)
+        mapped = self._table.mapped and values is self.values
+        return Profiles(replace(self._table, values=values, mapped=mapped))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The long form, missing values included."""
+        table = self._table
+        if table.wide:
+            count, width = table.values.shape
+            unit = np.repeat(np.arange(count), width)
+            rows = table.rows.reset_index(drop=table.names.time is not None)
+            rows = rows.iloc[np.tile(np.arange(width), count)].reset_index(drop=True)
+        else:
+            unit, rows = table.unit_of_row(), table.rows
+        rows = rows.drop(columns=[table.names.unit, table.names.value], errors="ignore")
+        rows.insert(0, table.names.unit, self.ids.take(unit))
+        rows[table.names.value] = table.values.detach().cpu().numpy().flatten()
+        return rows
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __iter__(self) -> Iterator[Profiles]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Profiles:
+        """Units by position (integers, a slice or a mask) or by id (text or a `pandas.Index`)."""
+        if isinstance(key, slice):
+            positions = key if key.step in (None, 1) else np.arange(len(self))[key]
+            return Profiles(self._table.take(positions))
+        array = np.atleast_1d(key.cpu().numpy() if isinstance(key, Tensor) else np.asarray(key))
+        if isinstance(key, pd.Index) or array.dtype.kind in "OUS":
+            found = self.ids.get_indexer(pd.Index(array))
+            if (found < 0).any():
+                raise KeyError(f"No unit has the id {listing(array[found < 0])}.")
+        elif array.dtype.kind == "b":
+            found = np.arange(len(self))[array]
+        else:
+            found = array.astype(np.int64)
+            if ((found >= len(self)) | (found < -len(self))).any():
+                raise IndexError(f"There are only {len(self)} units.")
+            found = np.where(found < 0, found + len(self), found)
+        return Profiles(self._table.take(found))
+
+    def __getitems__(self, positions: Sequence[int]) -> list[Profiles]:
+        """Lets a DataLoader fetch a batch in one step."""
+        return [self[list(positions)]]
+
+    def __repr__(self) -> str:
+        table = self._table
+        size = plural(len(table.rows), "sample" if table.wide else "row")
+        return f"Profiles({plural(len(self), 'unit')}, {size})"
+
+
+def _by_position(samples: pd.DataFrame, numbers: list[str]) -> tuple[list[str], pd.DataFrame]:
+    """Name an array's columns after a sheet that describes them in order."""
+    if len(samples) != len(numbers):
+        raise TorchmixError(f"The sample sheet has {len(samples)} rows for {len(numbers)} columns.")
+    first = samples.iloc[:, 0]
+    if first.is_unique and (first.dtype.kind not in "fiub" or first.name in ("sample", "name")):
+        return [label(name).strip() for name in first], samples
+    numbered = samples.reset_index(drop=True)
+    numbered.insert(0, "<position>", numbers)
+    return numbers, numbered
+
+
+def table_of(data: Any) -> Table:
+    if not isinstance(data, Profiles):
+        raise TorchmixError(
+            f"The data must be Profiles, not {type(data).__name__}. "
+            "Use tm.read, Profiles.from_matrix or Profiles.from_long."
+        )
+    if not len(data):
+        raise TorchmixError("The data are empty: they hold no unit.")
+    return data._table
+
+
+def _collate(batch: Sequence[Profiles], *, collate_fn_map: Any = None) -> Profiles:
+    return Profiles(concatenate([part._table for part in batch]))
+
+
+# The extension point that `torch.utils.data.default_collate` documents.
+default_collate_fn_map[Profiles] = _collate

@@ -1,0 +1,200 @@
+"""File formats. Each becomes a `Source`: cells, and what the format says about them."""
+
+from __future__ import annotations
+
+import importlib
+import re
+import zipfile
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import TorchmixError, listing
+from .._core.files import PathLike
+from ._cells import as_annotation
+from ._decode import as_utf8, check_size, read_bytes
+from ._delimited import SEPARATORS, Delimited
+
+_STANFORD_ROWS = ("AID", "EWEIGHT", "EORDER")
+_STANFORD_COLUMNS = ("GID", "UID", "YORF", "CLID", "NAME", "GWEIGHT", "GORDER")
+_FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
+
+
+@dataclass(frozen=True)
+class Options:
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    text_columns: Collection[str] = ()  # ids, which must stay as they are written
+
+
+@dataclass
+class Source:
+    frame: pd.DataFrame
+    layout: str
+    id_column: int = 0
+    annotations: list[str] | None = None  # None if the format does not say which they are
+    about_samples: pd.DataFrame | None = None  # indexed by column name
+    decimal: str = "."
+    notes: list[str] = field(default_factory=list)
+
+
+def open_source(location: PathLike, options: Options) -> Source:
+    path = Path(location)
+    if not path.exists():
+        raise FileNotFoundError(f"The file {path} does not exist.")
+    if path.is_dir():
+        raise TorchmixError(f"{path} is a folder. Give the path of a file.")
+    with path.open("rb") as file:
+        start = file.read(8)
+    excel = start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    if options.sheet is not None and not excel:
+        raise TorchmixError(f"sheet= applies to Excel workbooks, and {path.name} is none.")
+    binary = {b"PAR1": _parquet, b"\x89HDF": _anndata}.get(start[:4], _excel if excel else None)
+    if binary is None:
+        data, encoding = as_utf8(read_bytes(path), options.encoding, path.name)
+        source = _text(data, options)
+        source.layout += f", {encoding}"
+        if encoding == "cp1252" and options.encoding is None:
+            source.notes.append("The file is not UTF-8 and was read as Windows-1252 (encoding=).")
+        return source
+    if options.encoding or options.separator or options.decimal:
+        raise TorchmixError(f"encoding, separator and decimal apply to text, not to {path.name}.")
+    try:
+        return binary(path, options)
+    except TorchmixError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise TorchmixError(f"Cannot read {path.name}; is it damaged? {error}") from None
+
+
+def read_sheet(path: PathLike) -> pd.DataFrame:
+    """A sample sheet, whose first column names the samples."""
+    source = open_source(path, Options())
+    frame = source.frame.copy()
+    for name in frame.columns[1:]:
+        frame[name] = as_annotation(frame[name], source.decimal)
+    return frame
+
+
+def _text(data: bytes, options: Options) -> Source:
+    if data[:1] in b'!"^' and b"!series_matrix_table_begin" in data:
+        return _geo(data, options)
+    if re.match(rb'"?#1\.[23]"?[\s,;]*\n', data):
+        return _gct(data, options)
+    text = Delimited(data, options.separator, options.decimal)
+    header, layout = text.header, f"{SEPARATORS[text.separator]}-separated text"
+    id_column, annotations, about = int(header[0] == "GID"), None, None
+    stanford = "GWEIGHT" in header or id_column == 1
+    while text.peek()[0].upper() in (*_STANFORD_ROWS, "TIME"):
+        row = text.take_row()
+        if row[0].upper() == "TIME":
+            timed = {name: cell for name, cell in zip(header[1:], row[1:], strict=True) if cell}
+            about, layout = pd.DataFrame({"time": timed}), "Mfuzz table"
+            annotations = [name for name in header if name not in timed]
+        else:
+            stanford = True
+    if stanford:
+        layout = "Stanford CDT" if id_column else "Stanford PCL"
+        annotations = [name for name in header if name.upper() in _STANFORD_COLUMNS]
+    elif header[:6] == _FEATURE_COUNTS:
+        layout = "featureCounts table"
+    kept = {j for j, name in enumerate(header) if name in options.text_columns}
+    frame = text.frame(kept or {id_column})
+    return Source(frame, layout, id_column, annotations, about, text.decimal, text.notes)
+
+
+def _gct(data: bytes, options: Options) -> Source:
+    version, counts, body = [*data.split(b"\n", 2), b""][:3]
+    sizes = [int(size) for size in re.findall(rb"\d+", counts)]
+    if len(sizes) < 2:
+        raise TorchmixError("The second line of a GCT file must count its rows and columns.")
+    rows, columns, about_rows, about_columns = sizes[:4] if len(sizes) > 3 else (*sizes[:2], 1, 0)
+    text = Delimited(body, options.separator, options.decimal)
+    first = 1 + about_rows
+    described = [text.take_row() for _ in range(about_columns)]
+    about = pd.DataFrame({row[0]: row[first:] for row in described}, text.header[first:])
+    frame = text.frame({0})
+    if frame.shape != (rows, first + columns):
+        raise TorchmixError(
+            f"The GCT file declares {rows} rows and {columns} samples, and holds {len(frame)} and "
+            f"{frame.shape[1] - first}. It may be cut short; otherwise correct its second line."
+        )
+    layout = "GCT " + re.sub(r"[^\d.]", "", version.decode())
+    return Source(frame, layout, 0, text.header[1:first], about, text.decimal, text.notes)
+
+
+def _geo(data: bytes, options: Options) -> Source:
+    preamble, _, rest = data.partition(b"!series_matrix_table_begin")
+    body, closed, _ = rest.partition(b"\n")[2].partition(b"!series_matrix_table_end")
+    if not closed:
+        raise TorchmixError("The GEO file has no !series_matrix_table_end: it is cut short.")
+    text = Delimited(body.removesuffix(b'"'), options.separator, options.decimal)
+    about: dict[str, dict[str, str]] = {}
+    for line in preamble.decode().splitlines():
+        key, *cells = text.split(line)
+        for name, cell in zip(text.header[1:], cells, strict=False):
+            if key == "!Sample_title":
+                about.setdefault("title", {})[name] = cell
+            elif key == "!Sample_characteristics_ch1" and cell:
+                what, _, value = cell.rpartition(": ")
+                about.setdefault(what.strip() or "characteristics", {})[name] = value.strip()
+    sheet = pd.DataFrame(about, text.header[1:])
+    return Source(text.frame({0}), "GEO series matrix", 0, [], sheet, text.decimal, text.notes)
+
+
+def _library(name: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise TorchmixError(f"Reading {purpose} needs the package {name}. Install it.") from None
+
+
+def _excel(path: Path, options: Options) -> Source:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            check_size(path, sum(member.file_size for member in archive.infolist()))
+            if "xl/workbook.xml" not in archive.namelist():
+                raise TorchmixError(f"{path.name} is a zip archive and no workbook. Unpack it.")
+    _library("openpyxl" if zipfile.is_zipfile(path) else "xlrd", "Excel files")
+    with pd.ExcelFile(path) as book:
+        names = [str(name) for name in book.sheet_names]
+        name = names[0] if options.sheet is None else options.sheet
+        if name not in names:
+            raise TorchmixError(f"There is no sheet {name!r}. The sheets are: {listing(names)}.")
+        cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+    cells = cells.loc[:, (cells != "").any()]
+    source = _text(cells.to_csv(sep="\t", header=False, index=False).encode(), options)
+    source.layout = f"Excel sheet {name!r}"
+    if options.sheet is None and len(names) > 1:
+        source.notes.append(f"Read the first sheet, {name!r}, of {listing(names)} (sheet=).")
+    return source
+
+
+def _parquet(path: Path, options: Options) -> Source:
+    metadata = _library("pyarrow.parquet", "Parquet files").read_metadata(path)
+    check_size(path, 8 * metadata.num_rows * metadata.num_columns)
+    frame = pd.read_parquet(path)
+    indexed = frame.index.name is not None or frame.index.dtype.kind != "i"
+    return Source((frame.reset_index() if indexed else frame).rename(columns=str), "Parquet")
+
+
+def _anndata(path: Path, options: Options) -> Source:
+    anndata = _library("anndata", "AnnData files")
+    backed = anndata.read_h5ad(path, backed="r")
+    size = 8 * backed.n_obs * backed.n_vars
+    backed.file.close()
+    check_size(path, size)
+    data = anndata.read_h5ad(path)
+    if data.X is None:
+        raise TorchmixError(f"{path.name} has no matrix X. Copy the layer to cluster into X.")
+    matrix = data.X.toarray() if hasattr(data.X, "toarray") else np.asarray(data.X)
+    values = pd.DataFrame(matrix.T, columns=data.obs_names.astype(str))
+    genes = data.var.reset_index(names="<id>", allow_duplicates=True)
+    frame = pd.concat([genes, values], axis=1)
+    return Source(frame, "AnnData", 0, [str(name) for name in data.var.columns], data.obs)

@@ -1,0 +1,141 @@
+"""What layers may learn of the data when they freeze, pooled over all processes."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.collective import ALONE, Collective
+from .._core.errors import TorchmixError
+from ._layout import Layout
+from ._table import CELL, ROLES, SERIES, TIME, label
+
+
+class Survey:
+    """Covariates with their frequencies, and summaries of the values."""
+
+    def __init__(self, layout: Layout, collective: Collective = ALONE) -> None:
+        self.layout, self.table, self.collective = layout, layout.table, collective
+        parts = collective.gather((layout.frame, layout.frame_counts, layout.n_units))
+        self.frame = pd.concat([part[0] for part in parts], ignore_index=True)
+        self.weights = np.concatenate([part[1] for part in parts]).astype(float)
+        self.n_units = sum(part[2] for part in parts)
+        self.n_values = int(self.weights.sum())
+        if not self.n_values:
+            raise TorchmixError(
+                " ".join(["The data hold no usable value: every one is missing.", *layout.notes])
+            )
+
+    def title(self, name: str) -> str:
+        """A column or role as the user knows it."""
+        return (self.table.names.time or "sample") if name in ROLES else name
+
+    def numbers(self, name: str) -> np.ndarray:
+        if self.frame[name].dtype.kind != "f":
+            raise TorchmixError(f"Column {self.title(name)!r} must hold numbers, and holds text.")
+        return self.frame[name].to_numpy()
+
+    def distinct(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted distinct values of a numeric column, and their frequencies."""
+        values, inverse = np.unique(self.numbers(name), return_inverse=True)
+        return values, np.bincount(inverse, self.weights)
+
+    def levels(self, name: str) -> list[Any]:
+        """The distinct values of a column: numbers and factors sorted, samples as they stand."""
+        found = self.frame[name].unique().tolist()
+        return found if name in ROLES and self.frame[name].dtype == object else sorted(found)
+
+    @cached_property
+    def unit_frame(self) -> pd.DataFrame:
+        own = self.layout.unit_frame[self.layout.counts > 0]
+        return pd.concat(self.collective.gather(own), ignore_index=True)
+
+    @cached_property
+    def scaling(self) -> tuple[float, float]:
+        """The mean and the standard deviation of all values."""
+        pieces = []
+        for _, chunk in self.table.chunks():
+            values = chunk.cpu().numpy().astype(float, copy=False).ravel()
+            values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
+            if len(values):
+                pieces.append((len(values), values.mean(), values.var()))
+        count, mean, variance = np.array(sum(self.collective.gather(pieces), [])).T
+        center = float(np.average(mean, weights=count))
+        scale = math.sqrt(np.average(variance + (mean - center) ** 2, weights=count))
+        if not math.isfinite(scale):
+            raise TorchmixError("The values are too large to square. Rescale them or take logs.")
+        if scale <= 1e-15 * abs(center):
+            raise TorchmixError(f"All values are equal to {center:g}: there is nothing to cluster.")
+        return center, scale
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """`low`, `high`, `total` and `count` of the values in each cell, or overall if ragged."""
+        table = self.table
+        if table.wide:
+            keys = table.column(CELL)
+            parts = []
+            for _, chunk in table.chunks():
+                v = chunk.cpu().numpy().astype(float, copy=False)
+                summary = np.fmin.reduce(v), np.fmax.reduce(v), np.nansum(v, 0), (v == v).sum(0)  # noqa: PLR0124
+                parts.append(pd.DataFrame(dict(zip(_POOLING, summary, strict=True)), keys))
+        else:
+            keys = table.column(CELL) if table.names.time else np.zeros(len(table.rows))
+            grouped = pd.Series(table.values.detach().cpu().numpy()).groupby(keys)
+            parts = [grouped.agg(low="min", high="max", total="sum", count="count")]
+        joined = pd.concat(sum(self.collective.gather(parts), []))
+        cells = joined.groupby(level=0, sort=False).agg(_POOLING)
+        return cells[cells["count"] > 0]
+
+    @cached_property
+    def all_times(self) -> np.ndarray:
+        """The time grid, with the times at which every value is missing."""
+        times = np.unique(
+            np.concatenate(self.collective.gather(np.unique(self.table.column(TIME))))
+        )
+        return times[~np.isnan(times)]
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """Times between consecutive values of a series, as (earlier, later) pairs."""
+        own = consecutive_times(self.layout)
+        return np.concatenate(self.collective.gather(own[:: max(1, len(own) // 1_000_000)]))
+
+
+_POOLING = {"low": "min", "high": "max", "total": "sum", "count": "sum"}
+
+
+def consecutive_times(layout: Layout) -> np.ndarray:
+    """[pairs, 2] times of neighbouring values in a series. Two at one time are an error."""
+    time = layout.frame[TIME].to_numpy()
+    series = pd.factorize(layout.frame[SERIES])[0]
+    if layout.offsets is None:
+        order, unit = np.lexsort([time, series]), np.zeros(len(time), dtype=int)
+    else:
+        order = np.asarray(layout.index)
+        unit = layout.unit_of_value()
+    time, series = time[order], series[order]
+    linked = (np.diff(unit) == 0) & (np.diff(series) == 0)
+    if (tied := linked & (np.diff(time) == 0)).any():
+        j = int(tied.argmax())
+        raise TorchmixError(
+            f"Unit {str(layout.table.units.index[unit[j]])!r} has two values at "
+            f"{layout.table.names.time} {label(time[j])} (a duplicate time), which a serial "
+            "correlation cannot describe. Name the column that tells them apart with replicate=, "
+            "or average them."
+        )
+    return np.stack([time[:-1][linked], time[1:][linked]], 1)
+
+
+def positions_in(levels: list[Any], frame: pd.DataFrame, name: str, remedy: str = "") -> np.ndarray:
+    """The position of each row's value among the levels frozen at fit time."""
+    found = pd.Index(levels).get_indexer(pd.Index(frame[name]))
+    if (found < 0).any():
+        what = "time or sample" if name in ROLES else f"level of {name!r}"
+        value = label(frame[name].iloc[int(found.argmin())])
+        raise TorchmixError(f"The model was not fitted with the {what} {value!r}. {remedy}".strip())
+    return found
