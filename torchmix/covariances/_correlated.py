@@ -1,0 +1,193 @@
+"""Covariances σ² R, where R correlates the values of one series and no others."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._core.errors import TorchmixError, warn
+from .._core.layer import Estimate, Link
+from .._core.linalg import identity, outer
+from ..data._blocks import Block, Encoded
+from ..data._layout import Layout
+from ..data._survey import Survey, consecutive_times
+from ..data._table import SERIES, TIME
+from ._base import Scaled, same_series, series_codes
+
+# tanh of this is 1 - 2e-7: close enough to 1 to be a boundary, and far enough to factorise.
+ATANH_LIMIT = 8.0
+
+
+class Correlated(Scaled):
+    def columns(self) -> list[str]:
+        return [*super().columns(), SERIES]
+
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        return {**super().encode(frame), "series": series_codes(frame)}
+
+    def correlation(self, block: Block) -> Tensor:
+        """[S, K, n, m, m], as if all of a unit's values were one series."""
+        raise NotImplementedError
+
+    def matrix(self, block: Block) -> Tensor:
+        deviation = self.variances(block).sqrt()
+        linked = same_series(block.input(self, "series"))
+        return self.correlation(block) * linked * outer(deviation, deviation)
+
+    def bounded(self, name: str, slot: str, value: Tensor, link: Link) -> Estimate:
+        """An estimate that is on the boundary when the parameter `slot` is near a limit."""
+        limits = self._slots[slot]
+        edge = (limits.get() <= limits.lower + 1) | (limits.get() >= limits.upper - 1)
+        return Estimate([name], value, link, self.tied, edge)
+
+
+class Serial(Correlated):
+    """A correlation that falls with the distance between two times."""
+
+    def columns(self) -> list[str]:
+        return [*super().columns(), TIME]
+
+    def freeze(self, survey: Survey) -> None:
+        super().freeze(survey)
+        if not len(survey.gaps):
+            raise TorchmixError(
+                f"{self!r} is not identifiable: no unit has two values in a series."
+            )
+        self.frozen["origin"] = float(survey.gaps.min())
+        self.frozen["step"] = float(np.median(np.diff(survey.gaps)))
+
+    def check(self, layout: Layout) -> None:
+        consecutive_times(layout)
+
+    def clock(self, times: np.ndarray) -> np.ndarray:
+        """Times in typical steps between visits."""
+        return (times - self.frozen["origin"]) / self.frozen["step"]
+
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        return {**super().encode(frame), "clock": self.clock(frame[TIME].to_numpy(float))}
+
+    def at_lag(self, lag: Tensor) -> Tensor:
+        """[S, K, *lag.shape] correlations."""
+        raise NotImplementedError
+
+    def correlation(self, block: Block) -> Tensor:
+        clock = block.input(self, "clock")
+        return self.at_lag((clock.unsqueeze(-1) - clock.unsqueeze(-2)).abs())
+
+
+class Stepped(Serial):
+    """A serial correlation whose lags count steps of the data's time grid."""
+
+    def freeze(self, survey: Survey) -> None:
+        super().freeze(survey)
+        self.frozen["grid"] = grid = survey.all_times
+        if np.median(np.diff(np.searchsorted(grid, survey.gaps))) > 10:
+            warn(
+                f"{self!r} counts lags in steps between the {len(grid):,} distinct times, which "
+                "the units do not share. CAR1() uses real time, and suits irregular visits."
+            )
+
+    def clock(self, times: np.ndarray) -> np.ndarray:
+        grid = self.frozen["grid"]
+        # Beyond its ends, the grid goes on by its first and last step.
+        steps = np.interp(times, grid, np.arange(len(grid)))
+        steps += (times - grid[-1]).clip(0) / (grid[-1] - grid[-2])
+        steps -= (grid[0] - times).clip(0) / (grid[1] - grid[0])
+        if (between := np.abs(steps - steps.round()) > 1e-6).any():
+            raise TorchmixError(
+                f"Time {times[between][0]:g} is not on the grid whose steps {self!r} counts. "
+                "CAR1() allows any time."
+            )
+        return steps.round()
+
+
+class Exchangeable(Correlated):
+    """One correlation between any two values of a series (compound symmetry). It may be negative."""
+
+    linear_time = True
+
+    def freeze(self, survey: Survey) -> None:
+        super().freeze(survey)
+        layout, series = survey.layout, series_codes(survey.layout.frame)
+        if layout.offsets is not None:
+            unit = layout.unit_of_value()
+            series = pd.factorize(unit * (series.max() + 1) + series[layout.index])[0]
+        longest = max(survey.collective.gather(int(np.bincount(series).max())))
+        if longest < 2:
+            raise TorchmixError(
+                f"{self!r} is not identifiable: no unit has two values in a series."
+            )
+        self.frozen["least"] = -1 / (longest - 1)
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        super().reset(shape, like)
+        initial = like.new_full((1,), math.log((0.2 - self.frozen["least"]) / 0.8))
+        self.stack("raw_correlation", initial, shape, tied=self.tied, lower=-16.0, upper=16.0)
+
+    @property
+    def rho(self) -> Tensor:
+        least = self.frozen["least"]
+        return least + (1 - least) * self.raw_correlation.sigmoid()
+
+    def correlation(self, block: Block) -> Tensor:
+        rho = self.rho[..., None, None]
+        return rho + (1 - rho) * identity(block.length, rho)
+
+    def whiten(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
+        # Given the j values before it, a value's mean and variance follow from their sum alone.
+        mask, variances = block.mask, self.variances(block)
+        first, before = block.memo((self.key, "runs"), lambda: _runs(block.input(self, "series")))
+        before, rho = before * mask, self.rho.unsqueeze(-1)
+        weight = rho / (1 + (before - 1) * rho)
+        remaining = 1 - before * rho * weight
+        columns = columns * (mask * variances.rsqrt()).unsqueeze(2)
+        earlier = columns.cumsum(-1) - columns
+        earlier = earlier - earlier.gather(-1, first.expand(earlier.shape))
+        innovations = (columns - weight.unsqueeze(2) * earlier) * (
+            mask * remaining.rsqrt()
+        ).unsqueeze(2)
+        return innovations, ((variances * remaining).log() * mask).sum(-1)
+
+    def estimates(self, scale: float) -> list[Estimate]:
+        correlation = self.bounded("correlation", "raw_correlation", self.rho, "atanh")
+        return [*super().estimates(scale), correlation]
+
+
+def _runs(series: Tensor) -> tuple[Tensor, Tensor]:
+    """For each value, where its series begins and how many of its values come before."""
+    position = torch.arange(series.shape[-1], device=series.device)
+    first = (position * (series != series.roll(1, -1))).cummax(-1).values
+    return first, position - first
+
+
+class SquaredExponential(Serial):
+    """exp(-(distance / range)²), nlme's `corGaus`."""
+
+    def freeze(self, survey: Survey) -> None:
+        super().freeze(survey)
+        # The likelihood is flat for ranges far below the gaps, and singular far above them.
+        self.frozen["initial"] = (
+            float(np.quantile(np.diff(survey.gaps), 0.05)) / self.frozen["step"]
+        )
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        super().reset(shape, like)
+        start = math.log(self.frozen["initial"])
+        initial = like.new_full((1,), start)
+        self.stack("log_range", initial, shape, tied=self.tied, lower=start - 3, upper=12.0)
+
+    def at_lag(self, lag: Tensor) -> Tensor:
+        rate = (-2 * self.log_range)[..., None, None]
+        return (-rate.exp() * lag**2).clamp_min(-80).exp()
+
+    def correlation(self, block: Block) -> Tensor:
+        correlation = super().correlation(block)
+        return correlation + 1e-10 * identity(block.length, correlation)
+
+    def estimates(self, scale: float) -> list[Estimate]:
+        value = self.log_range.exp() * self.frozen["step"]
+        return [*super().estimates(scale), self.bounded("range", "log_range", value, "log")]

@@ -1,0 +1,62 @@
+"""A user's module as a covariance."""
+
+from __future__ import annotations
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from .._core.errors import TorchmixError
+from .._core.layer import FLOOR, Estimate
+from .._core.linalg import identity
+from .._core.replicas import Replicas
+from ..data._blocks import Block, Encoded
+from ..data._survey import Survey
+from ..data._table import SERIES, TIME
+from ._base import Covariance, same_series, series_codes
+
+
+class Custom(Covariance):
+    """Any module that maps one series' times [m] to its covariance [m, m], in the data's units.
+
+    The module's parameters must be unconstrained, such as the log of a variance.
+    """
+
+    def __init__(self, module: nn.Module, *, on: str | None = None, tied: bool = False) -> None:
+        super().__init__(tied=tied)
+        self.replicas = Replicas(module, tied)
+        self.on = on
+
+    @property
+    def module(self) -> nn.Module:
+        return self.replicas.module
+
+    def columns(self) -> list[str]:
+        return [self.on or TIME, SERIES]
+
+    def freeze(self, survey: Survey) -> None:
+        survey.numbers(self.on or TIME)
+        self.frozen = {"scale": survey.scaling[1]}
+
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        return {"time": frame[self.on or TIME].to_numpy(float), "series": series_codes(frame)}
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        self.replicas.reset(shape, like)
+
+    def matrix(self, block: Block) -> Tensor:
+        times = block.input(self, "time")
+        if len(times) == 1:
+            matrix = self.replicas.apply_each(torch.atleast_2d, times[0]).unsqueeze(2)
+        else:
+            matrix = self.replicas.apply_each(torch.atleast_2d, times, each_row=True)
+        if matrix.shape[3:] != (block.length, block.length):
+            raise TorchmixError(
+                f"The module returned shape {tuple(matrix.shape[3:])} for {block.length} times. "
+                "It must return their covariance matrix."
+            )
+        matrix = matrix / self.frozen["scale"] ** 2 * same_series(block.input(self, "series"))
+        return matrix + 1e-4 * FLOOR * identity(block.length, matrix)
+
+    def estimates(self, scale: float) -> list[Estimate]:
+        return self.replicas.estimates()

@@ -1,0 +1,153 @@
+"""The fourteen eigenvalue models of mclust."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.errors import one_of
+from .._core.layer import FLOOR, Estimate
+from .._core.linalg import TINY, diagonal, eigh, identity, lower_triangle
+from ..data._blocks import Block
+from ._base import OnGrid
+
+MODELS = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split()
+
+
+class Eigen(OnGrid):
+    """volume × D diag(shape) D', where the shape's product is 1 and D is orthogonal.
+
+    The three letters of `model` say whether volume, shape and orientation are Equal across the
+    group, Variable, or the Identity. `tied=True` turns every V into an E.
+    """
+
+    def __init__(self, model: str = "VVV", *, tied: bool = False) -> None:
+        super().__init__(tied=tied)
+        self.model = one_of("model", model, MODELS)
+        self._volume, self._shape, self._axes = model.replace("V", "E") if tied else model
+        self.independent = self.linear_time = self._axes == "I"
+        self.saturated = not self.independent
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        super().reset(shape, like)
+        size = self.size
+        self.stack("log_volume", like.new_zeros(1), shape, tied=self._volume == "E", lower=-25.0)
+        free = 0 if self._shape == "I" else size - 1
+        self.stack("log_shape", like.new_zeros(free), shape, tied=self._shape != "V")
+        if self.saturated:
+            # D is `axes` turned by `rotation`, which the M-step keeps at zero. Derivatives by
+            # `rotation` are then those in a smooth chart around D.
+            tied = self._axes == "E"
+            self.stack("axes", identity(size, like), shape, tied=tied, trainable=False)
+            self.stack("rotation", like.new_zeros(size * (size - 1) // 2), shape, tied=tied)
+            self._rounds = [torch.tensor(pairs, device=like.device) for pairs in _round_robin(size)]
+
+    def eigenvalues(self) -> Tensor:
+        if self._shape == "I":
+            return self.log_volume.exp().expand(-1, -1, self.size)
+        log_shape = torch.cat([self.log_shape, -self.log_shape.sum(-1, keepdim=True)], -1)
+        return (self.log_volume + log_shape).exp()
+
+    def orientation(self) -> Tensor:
+        half = lower_triangle(self.rotation, self.size, -1) / 2
+        skew, eye = half - half.mT, identity(self.size, half)
+        return self.axes @ torch.linalg.solve_ex(eye - skew, eye + skew).result
+
+    def variances(self, block: Block) -> Tensor:
+        return self.eigenvalues()[..., block.input(self, "cell")]
+
+    def full_matrix(self) -> Tensor:
+        if self.independent:
+            return torch.diag_embed(self.eigenvalues())
+        axes = self.orientation()
+        return axes * self.eigenvalues().unsqueeze(-2) @ axes.mT
+
+    def closed_form(self, block: Block) -> bool:
+        # With missing values, independent cells have unequal weights and no closed form.
+        return super().closed_form(block) and (self.saturated or block.dataset.complete)
+
+    def maximize(self, block: Block, scatter: Tensor, count: Tensor, first: bool) -> None:
+        if self.saturated:
+            super().maximize(block, scatter, count, first)
+            return
+        order = block.input(self, "cell")[0].argsort()
+        self._fit_eigenvalues(scatter[..., order], count[..., :1] + TINY, 20 if first else 2)
+
+    def fit_scatter(self, scatter: Tensor, count: Tensor, first: bool) -> None:
+        count = count + TINY
+        if self._axes == "V":
+            spread, axes = eigh(scatter)
+            self._fit_eigenvalues(spread, count, 20 if first else 2)
+        else:
+            axes = eigh(scatter.sum(1, keepdim=True))[1] if first else self.orientation()
+            for turn in range(20 if first else 1):
+                if turn or not first:
+                    axes = self._common_axes(scatter, axes)
+                self._fit_eigenvalues(diagonal(axes.mT @ scatter @ axes), count, 2)
+        self.put("axes", axes)
+        self.put("rotation", torch.zeros_like(self.rotation))
+
+    def _common_axes(self, scatter: Tensor, axes: Tensor) -> Tensor:
+        if self._shape == "E":
+            return eigh((scatter / self.log_volume.exp()[..., None]).sum(1, keepdim=True))[1]
+        # Turn each pair of axes by its best angle. Disjoint pairs turn at once.
+        precision = 1 / self.eigenvalues()
+        for i, j in (pairs.unbind(-1) for pairs in self._rounds):
+            turned = axes.mT @ scatter @ axes
+            gap = precision[..., i] - precision[..., j]
+            along = (gap * (turned[..., i, i] - turned[..., j, j])).sum(1, keepdim=True) / 2
+            across = (gap * turned[..., i, j]).sum(1, keepdim=True)
+            angle = (torch.atan2(-across, -along) / 2).unsqueeze(-2)
+            left, right = axes[..., i], axes[..., j]
+            axes = axes.index_copy(-1, i, angle.cos() * left + angle.sin() * right)
+            axes = axes.index_copy(-1, j, angle.cos() * right - angle.sin() * left)
+        return axes
+
+    def _fit_eigenvalues(self, spread: Tensor, count: Tensor, turns: int) -> None:
+        """From the residual sums of squares along the axes, [S, K, cells]."""
+        own = spread / count
+        spread = own.clamp_min(FLOOR) * count
+        log_volume, log_shape = self.log_volume, torch.zeros_like(spread[:, :1])
+        for _ in range(turns if (self._volume, self._shape) == ("V", "E") else 1):
+            if self._shape != "I":
+                shape = spread if self._shape == "V" else (spread / log_volume.exp()).sum(1, True)
+                log_shape = shape.log() - shape.log().mean(-1, keepdim=True)
+            total = (spread / log_shape.exp()).mean(-1, keepdim=True)
+            volume = (
+                total / count if self._volume == "V" else total.sum(1, True) / count.sum(1, True)
+            )
+            log_volume = volume.log()
+        self.put("log_volume", log_volume)
+        if self._shape != "I":
+            self.put("log_shape", log_shape[..., :-1])
+        variances = own if self._shape == "V" else self.eigenvalues()
+        self.record_floored(variances.expand(-1, self.singular.shape[1], -1))
+
+    def rescale(self, factor: Tensor) -> None:
+        shift = factor.log()[..., None]
+        self.put(
+            "log_volume", self.log_volume + (shift.mean(1, True) if self._volume == "E" else shift)
+        )
+
+    def estimates(self, scale: float) -> list[Estimate]:
+        tied = "V" not in (self._volume, self._shape, self._axes)
+        found = self.matrix_estimates(self.full_matrix() * scale**2, "", tied)
+        if self._shape == "I":
+            return [
+                Estimate(
+                    ["variance"], found[0].value[..., :1], "log", tied, self.singular[..., None] > 0
+                )
+            ]
+        return found if self.saturated else found[:1]
+
+
+def _round_robin(size: int) -> list[list[tuple[int, int]]]:
+    """Every pair of indices once, in rounds of disjoint pairs."""
+    seats = np.arange(size + size % 2)
+    rounds = []
+    for _ in range(len(seats) - 1 if size > 1 else 0):
+        pairs = zip(seats[: len(seats) // 2].tolist(), seats[::-1].tolist(), strict=False)
+        rounds.append([pair for pair in pairs if max(pair) < size])
+        seats[1:] = np.roll(seats[1:], 1)
+    return rounds

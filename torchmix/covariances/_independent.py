@@ -1,0 +1,45 @@
+"""Independent errors."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .._core.linalg import TINY
+from ..data._blocks import Block
+from ..data._survey import Survey
+from ..data._table import CELL
+from ._base import Scaled, require_grid
+
+
+class Spherical(Scaled):
+    """σ² I. With `by`, the variance differs between the levels of that factor."""
+
+    independent = linear_time = True
+
+    def closed_form(self, block: Block) -> bool:
+        return True
+
+    def maximize(self, block: Block, scatter: Tensor, count: Tensor, first: bool) -> None:
+        variance = self._by_level(block, scatter) / (self._by_level(block, count) + TINY)
+        self.put("log_variance", variance.clamp_min(TINY).log().clamp_min(self._log_floor))
+
+    def _by_level(self, block: Block, cells: Tensor) -> Tensor:
+        if self.factor is None:
+            return self.pooled(cells.sum(-1, keepdim=True))
+        totals = cells.new_zeros(*cells.shape[:2], len(self.frozen["levels"]))
+        return self.pooled(totals.index_add(-1, block.input(self, "level")[0], cells))
+
+
+class Diagonal(Spherical):
+    """A variance for each time or sample."""
+
+    def __init__(self, *, tied: bool = False) -> None:
+        super().__init__(tied=tied)
+
+    @property
+    def factor(self) -> str:
+        return CELL
+
+    def freeze(self, survey: Survey) -> None:
+        require_grid(self, survey, len(survey.levels(CELL)))
+        super().freeze(survey)

@@ -1,0 +1,78 @@
+"""First-order autoregressive errors, which whiten in time linear in a unit's length."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.layer import Estimate
+from ..data._blocks import Block
+from ._correlated import ATANH_LIMIT, Serial, Stepped
+
+
+class Markov(Serial):
+    """Given the value before it, a value is independent of all earlier ones."""
+
+    linear_time = True
+
+    def whiten(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
+        lag, linked = block.memo((self.key, "lags"), lambda: self._lags(block))
+        carried = self.at_lag(lag) * linked
+        remaining = (1 - carried**2).clamp_min(1e-14)
+        variances = self.variances(block)
+        if self.factor is None:
+            size = variances * remaining
+        else:
+            columns, size = columns * variances.rsqrt().unsqueeze(2), remaining
+        gain = block.mask * size.rsqrt()
+        innovations = torch.addcmul(
+            gain.unsqueeze(2) * columns,
+            (gain * carried).unsqueeze(2),
+            columns.roll(1, -1),
+            value=-1,
+        )
+        return innovations, ((variances * remaining).log() * block.mask).sum(-1)
+
+    def _lags(self, block: Block) -> tuple[Tensor, Tensor]:
+        clock, series = block.input(self, "clock"), block.input(self, "series")
+        linked = (series == series.roll(1, -1)) * block.mask
+        linked[:, 0] = 0
+        return torch.where(linked > 0, clock - clock.roll(1, -1), 1.0), linked
+
+
+class AR1(Markov, Stepped):
+    """phi ** lag, with lags counted in steps of the time grid. phi may be negative."""
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        super().reset(shape, like)
+        limits = {"lower": -ATANH_LIMIT, "upper": ATANH_LIMIT}
+        self.stack("raw_phi", like.new_full((1,), 0.2), shape, tied=self.tied, **limits)
+
+    def at_lag(self, lag: Tensor) -> Tensor:
+        phi = self.raw_phi.tanh()
+        return phi.reshape(*phi.shape[:2], *[1] * lag.ndim) ** lag
+
+    def estimates(self, scale: float) -> list[Estimate]:
+        phi = self.bounded("phi", "raw_phi", self.raw_phi.tanh(), "atanh")
+        return [*super().estimates(scale), phi]
+
+
+class CAR1(Markov):
+    """phi ** distance in real time, with 0 < phi < 1 the correlation at a distance of one."""
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        super().reset(shape, like)
+        initial = like.new_full((1,), math.log(-math.log(0.3)))
+        self.stack("log_rate", initial, shape, tied=self.tied, lower=-14.0, upper=7.0)
+
+    def at_lag(self, lag: Tensor) -> Tensor:
+        rate = self.log_rate.exp()
+        return (-rate.reshape(*rate.shape[:2], *[1] * lag.ndim) * lag).clamp_min(-80).exp()
+
+    def estimates(self, scale: float) -> list[Estimate]:
+        phi = (-self.log_rate.exp() / self.frozen["step"]).exp()
+        # With no correlation left at a typical lag, the likelihood is flat up to phi = 0.
+        edge = (self.log_rate > math.log(12)) | (self.log_rate < -13)
+        return [*super().estimates(scale), Estimate(["phi"], phi, "logit", self.tied, edge)]

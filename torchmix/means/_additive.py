@@ -1,0 +1,63 @@
+"""A sum of linear means."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from torch import nn
+
+from .._core.errors import TorchmixError
+from ..data._basis import check_width
+from ..data._survey import Survey
+from ._base import LinearMean, Penalty
+from ._parametric import Linear
+
+
+class Additive(LinearMean):
+    """Smooths and linear terms with one intercept. Each smooth has its own smoothing parameter.
+
+    A term may be a formula: `Additive(ThinPlate(), ThinPlate(on="dose"), "sex")`.
+    """
+
+    def __init__(self, *terms: LinearMean | str) -> None:
+        super().__init__()
+        layers = [Linear(term) if isinstance(term, str) else term for term in terms]
+        if not layers or not all(isinstance(layer, LinearMean) for layer in layers):
+            raise TorchmixError("Additive takes one or more splines, linear means or formulas.")
+        self._terms = [layer.fresh() for layer in layers]
+        self.terms = nn.ModuleList(self._terms)
+
+    def columns(self) -> list[str]:
+        return [name for term in self._terms for name in term.columns()]
+
+    def freeze(self, survey: Survey) -> None:
+        names: list[str] = []
+        for term in self._terms:
+            term.freeze(survey)
+            # The intercept, and the levels of a `by` factor, may be common to several terms.
+            repeated = [name for name in term.names() if name in names]
+            if smooth := [name for name in repeated if ")." in name]:
+                raise TorchmixError(f"Two terms are collinear: both hold {smooth[0]!r}. Drop one.")
+            names += [name for name in term.names() if name not in repeated]
+        check_width(len(names), repr(self))
+        self.frozen = {"names": names}
+
+    def _positions(self, term: LinearMean) -> np.ndarray:
+        return pd.Index(self.names()).get_indexer(pd.Index(term.names()))
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        design = np.empty((len(frame), len(self.names())))
+        for term in reversed(self._terms):
+            design[:, self._positions(term)] = term.design(frame)
+        return design
+
+    def penalties(self) -> list[Penalty]:
+        return [p.moved(self._positions(term)) for term in self._terms for p in term.penalties()]
+
+    def reporting(self) -> np.ndarray:
+        matrix = np.eye(len(self.names()))
+        for term in reversed(self._terms):
+            own = self._positions(term)
+            matrix[:, own] = 0
+            matrix[np.ix_(own, own)] = term.reporting()
+        return matrix

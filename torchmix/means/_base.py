@@ -1,0 +1,156 @@
+"""What a mean layer provides. A linear one is a design matrix; its coefficients live elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from .._core.errors import TorchmixError, whole_number
+from .._core.layer import Estimate, Layer
+from ..data._basis import check_width
+from ..data._survey import Survey, positions_in
+from ..data._table import TIME, label
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """One smooth's roughness: the sum of `weights` times the squared coefficients of `columns`."""
+
+    name: str
+    columns: np.ndarray
+    weights: np.ndarray
+    criterion: str
+    smoothing: float | None
+
+    def moved(self, positions: np.ndarray) -> Penalty:
+        return replace(self, columns=positions[self.columns])
+
+
+class Mean(Layer):
+    def columns(self) -> list[str]:
+        """The columns and roles of the data that the layer reads."""
+        raise NotImplementedError
+
+    def freeze(self, survey: Survey) -> None:
+        """Record knots, levels and scalings in `frozen`."""
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        """[rows, columns]: the design matrix, or the inputs of a nonlinear mean."""
+        raise NotImplementedError
+
+    def drawn(self, frame: pd.DataFrame) -> np.ndarray:
+        """As `design`, for drawing the curve; it may fill in where `design` would refuse."""
+        return self.design(frame)
+
+
+class LinearMean(Mean):
+    def names(self) -> list[str]:
+        """Of the design's columns."""
+        return self.frozen["names"]
+
+    def penalties(self) -> list[Penalty]:
+        return []
+
+    def reporting(self) -> np.ndarray:
+        """The matrix that maps coefficients of the design to those shown to the user."""
+        return np.eye(len(self.names()))
+
+
+class NonlinearMean(Mean):
+    """A mean with parameters of its own, fitted by gradient M-steps."""
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        raise NotImplementedError
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """[starts, components, rows] on the inner scale, from inputs [rows, columns]."""
+        raise NotImplementedError
+
+    def estimates(self) -> list[Estimate]:
+        raise NotImplementedError
+
+    def start_statistics(
+        self, inputs: Tensor, weights: Tensor, totals: Tensor
+    ) -> dict[str, Tensor]:
+        """Sums for `start`, from each row's weight and weighted value, [starts, components, rows]."""
+        return {}
+
+    def start(self, statistics: dict[str, Tensor]) -> None:
+        """Choose initial parameters."""
+
+
+class Curve(LinearMean):
+    """An intercept and `df - 1` functions of one variable, for each level of `by`."""
+
+    symbol = "s"
+    least_df = 2
+
+    def __init__(
+        self, df: int | None = None, *, on: str | None = None, by: str | None = None
+    ) -> None:
+        super().__init__()
+        self.df = None if df is None else whole_number("df", df, self.least_df)
+        self.on, self.by = on, by
+
+    def default_df(self, distinct: int) -> int:
+        return min(max(distinct // 2 + 1, min(4, distinct)), 8 if distinct <= 50 else 5)
+
+    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
+        """Freeze the knots, given the distinct values (mapped to [0, 1]) and their frequencies."""
+
+    def basis(self, x: np.ndarray) -> np.ndarray:
+        """[len(x), df - 1] at mapped values."""
+        raise NotImplementedError
+
+    def term_names(self, variable: str, count: int) -> list[str]:
+        return [f"{self.symbol}({variable}).{j + 1}" for j in range(count)]
+
+    def domain(self, values: np.ndarray) -> tuple[float, float]:
+        """The origin and the length that map the variable to [0, 1]."""
+        return float(values[0]), float(values[-1] - values[0]) or 1.0
+
+    def columns(self) -> list[str]:
+        return [self.on or TIME] + ([self.by] if self.by else [])
+
+    def freeze(self, survey: Survey) -> None:
+        variable = survey.title(self.on or TIME)
+        values, weights = survey.distinct(self.on or TIME)
+        df = self.df or max(self.default_df(len(values)), self.least_df)
+        if df > len(values):
+            raise TorchmixError(
+                f"{self!r} has df={df}, and the data have only {len(values)} distinct values of "
+                f"{variable!r} (times). Use df of at most {len(values)}, or a simpler mean."
+            )
+        levels = survey.levels(self.by) if self.by else [None]
+        check_width(df * len(levels), repr(self), "Give a smaller df.")
+        origin, length = self.domain(values)
+        self.frozen = {"origin": origin, "length": length, "levels": levels, "df": df}
+        self.place((values - origin) / length, weights, df)
+        terms = self.term_names(variable, self.frozen["df"] - 1)
+        suffixes = [f":{self.by}[{label(level)}]" if self.by else "" for level in levels]
+        self.frozen["titles"] = [f"{self.symbol}({variable}){suffix}" for suffix in suffixes]
+        self.frozen["names"] = [
+            INTERCEPT,
+            *(f"{self.by}[T.{label(level)}]" for level in levels[1:]),
+            *(term + suffix for suffix in suffixes for term in terms),
+        ]
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        frozen = self.frozen
+        x = (frame[self.on or TIME].to_numpy(dtype=float) - frozen["origin"]) / frozen["length"]
+        basis, ones = self.basis(x), np.ones((len(x), 1))
+        if self.by is None:
+            return np.hstack([ones, basis])
+        member = np.eye(len(frozen["levels"]))[positions_in(frozen["levels"], frame, self.by)]
+        curves = (member[:, :, None] * basis[:, None, :]).reshape(len(x), -1)
+        return np.hstack([ones, member[:, 1:], curves])
+
+    def level_columns(self, level: int) -> np.ndarray:
+        """Where the design holds one level's basis."""
+        width = self.frozen["df"] - 1
+        return len(self.frozen["levels"]) + level * width + np.arange(width)

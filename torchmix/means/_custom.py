@@ -1,0 +1,58 @@
+"""A user's module as a mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from torch import Tensor, nn
+
+from .._core.errors import TorchmixError
+from .._core.layer import Estimate
+from .._core.replicas import Replicas
+from ..data._survey import Survey
+from ..data._table import TIME
+from ._base import NonlinearMean
+
+
+class Custom(NonlinearMean):
+    """Any module that maps inputs [rows, len(on)] to one mean a row, in the data's own units.
+
+    Each component fits its own copy, from the module's present parameters. Parameters that do
+    not require gradients stay as they are. In a count group the output is the linear predictor.
+    """
+
+    def __init__(self, module: nn.Module, *, on: str | Sequence[str] | None = None) -> None:
+        super().__init__()
+        self.replicas = Replicas(module)
+        self.on = on if on is None or isinstance(on, str) else list(on)
+
+    @property
+    def module(self) -> nn.Module:
+        return self.replicas.module
+
+    def columns(self) -> list[str]:
+        return self.on if isinstance(self.on, list) else [self.on or TIME]
+
+    def freeze(self, survey: Survey) -> None:
+        for name in self.columns():
+            survey.numbers(name)
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        return frame[self.columns()].to_numpy(float)
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        self.replicas.reset(shape, like)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        output = self.replicas.apply_each(Tensor.flatten, inputs)
+        if output.shape[-1] != len(inputs):
+            raise TorchmixError(
+                f"The module returned {output.shape[-1]} values for inputs of shape "
+                f"{tuple(inputs.shape)}. It must return one for each row."
+            )
+        return (output - self.frozen["center"]) / self.frozen["scale"]
+
+    def estimates(self) -> list[Estimate]:
+        return self.replicas.estimates()

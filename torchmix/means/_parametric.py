@@ -1,0 +1,125 @@
+"""Means without a spline: free, constant, by formula and polynomial."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import whole_number
+from ..data._basis import check_width
+from ..data._formula import Formula
+from ..data._survey import Survey, positions_in
+from ..data._table import POINT, label
+from ._base import INTERCEPT, Curve, LinearMean
+
+
+class Free(LinearMean):
+    """A mean of its own for each time (and condition), or for each sample if there is no time.
+
+    With `by`, each level of that factor has its own means. `Fit.curves` joins them by lines.
+    """
+
+    def __init__(self, *, by: str | None = None) -> None:
+        super().__init__()
+        self.by = by
+
+    def columns(self) -> list[str]:
+        return [POINT] + ([self.by] if self.by else [])
+
+    def _points(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self.by is None:
+            return frame
+        return pd.DataFrame({POINT: frame[self.by].map(label) + " " + frame[POINT].map(label)})
+
+    def freeze(self, survey: Survey) -> None:
+        points = survey.levels(POINT)
+        if self.by is not None:
+            ordered = survey.frame.drop_duplicates(self.columns()).sort_values([self.by, POINT])
+            points = self._points(ordered)[POINT].tolist()
+        remedy = "Free() needs times that the units share; use a spline or a polynomial."
+        check_width(len(points), "The mean Free(), with one for each distinct time,", remedy)
+        self.frozen = {"points": points, "names": [f"mean[{label(point)}]" for point in points]}
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        points = self.frozen["points"]
+        remedy = "Free() has a mean only at the times it was fitted at; a spline interpolates."
+        return np.eye(len(points))[positions_in(points, self._points(frame), POINT, remedy)]
+
+    def drawn(self, frame: pd.DataFrame) -> np.ndarray:
+        points, wanted = self.frozen["points"], self._points(frame)[POINT].to_numpy()
+        if wanted.dtype == object or wanted.min() < points[0] or wanted.max() > points[-1]:
+            return self.design(frame)
+        return np.column_stack([np.interp(wanted, points, row) for row in np.eye(len(points))])
+
+
+class Constant(LinearMean):
+    """A flat mean."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def columns(self) -> list[str]:
+        return []
+
+    def names(self) -> list[str]:
+        return [INTERCEPT]
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.ones((len(frame), 1))
+
+
+class Linear(LinearMean):
+    """A mean given by a formula, such as `Linear("day * diet")`. `0 + ...` drops the intercept."""
+
+    def __init__(self, formula: str) -> None:
+        super().__init__()
+        self.formula = formula
+        self._formula = Formula(formula)
+
+    def columns(self) -> list[str]:
+        return self._formula.columns
+
+    def freeze(self, survey: Survey) -> None:
+        # Transforms such as bs() place their knots by frequency, so repeat each row as it occurs.
+        counts = survey.weights / np.gcd.reduce(survey.weights.astype(np.int64))
+        counts = np.ceil(counts / max(1.0, counts.sum() / 1e6)).astype(np.int64)
+        self.frozen = self._formula.freeze(survey.frame.loc[survey.frame.index.repeat(counts)])
+        check_width(len(self.names()), repr(self))
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        return self._formula.design(frame, self.frozen)
+
+
+class Polynomial(Curve):
+    """b0 + b1 t + ... + b_degree t**degree, reported in the user's own t."""
+
+    least_df = 1
+
+    def __init__(self, degree: int, *, on: str | None = None, by: str | None = None) -> None:
+        super().__init__(whole_number("degree", degree, 0) + 1, on=on, by=by)
+        self.degree = int(degree)
+
+    def domain(self, values: np.ndarray) -> tuple[float, float]:
+        return float(values[0] + values[-1]) / 2, float(values[-1] - values[0]) / 2 or 1.0
+
+    def basis(self, x: np.ndarray) -> np.ndarray:
+        return np.vander(x, self.degree + 1, increasing=True)[:, 1:]
+
+    def term_names(self, variable: str, count: int) -> list[str]:
+        return [variable if j == 1 else f"{variable}^{j}" for j in range(1, count + 1)]
+
+    def reporting(self) -> np.ndarray:
+        origin, length, size = self.frozen["origin"], self.frozen["length"], self.degree + 1
+        expand = np.zeros((size, size))  # ((t - origin) / length)**j in powers of t
+        for j in range(size):
+            for i in range(j + 1):
+                expand[i, j] = math.comb(j, i) * (-origin) ** (j - i) / length**j
+        matrix, levels = np.eye(len(self.names())), len(self.frozen["levels"])
+        for level in range(levels):
+            own = self.level_columns(level)
+            matrix[np.ix_(own, own)] = expand[1:, 1:]
+            matrix[level, own] = expand[0, 1:]
+        matrix[1:levels, self.level_columns(0)] = -expand[0, 1:]
+        return matrix

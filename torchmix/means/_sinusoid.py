@@ -1,0 +1,122 @@
+"""A trend plus a wave whose amplitude changes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._core.errors import TorchmixError, number
+from .._core.layer import Estimate
+from .._core.linalg import TINY, diagonal, identity, solve_arrow
+from ..data._survey import Survey
+from ..data._table import TIME
+from ._base import NonlinearMean
+
+_PERIODS, _SHIFTS = 40, 12
+
+
+class Sinusoid(NonlinearMean):
+    """(b1 + b2 t) + (b3 + b4 t) sin(2π (t - shift) / period).
+
+    Each component has its own shift, and the period is common to the group. Both start from the
+    best point of a grid and are then refined with the rest. Give `period` to fix it.
+    """
+
+    def __init__(self, period: float | None = None, *, on: str | None = None) -> None:
+        super().__init__()
+        self.period = None if period is None else number("period", period)
+        self.on = on
+
+    def columns(self) -> list[str]:
+        return [self.on or TIME]
+
+    def freeze(self, survey: Survey) -> None:
+        times, _ = survey.distinct(self.on or TIME)
+        if len(times) < (needed := 5 + (self.period is None)):
+            raise TorchmixError(f"Sinusoid needs {needed} distinct times; there are {len(times)}.")
+        length = float(times[-1] - times[0])
+        # From half a cycle over the range to just under one cycle in two steps.
+        cycles = np.linspace(0.5, min((len(times) - 1) / 2.2, 10), _PERIODS)
+        self.frozen = {
+            "origin": float(times[0] + times[-1]) / 2,
+            "length": length,
+            "cycles": cycles if self.period is None else np.array([length / self.period]),
+            "variable": survey.title(self.on or TIME),
+        }
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        return (frame[[self.on or TIME]].to_numpy(float) - self.frozen["origin"]) / self.frozen[
+            "length"
+        ]
+
+    def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        self.constant("frequencies", 2 * math.pi * self.frozen["cycles"], like)
+        self.stack("coefficients", like.new_zeros(4), shape)
+        self.stack("phase", like.new_zeros(1), shape)
+        self.stack(
+            "frequency", self.frequencies[:1], shape, tied=True, trainable=self.period is None
+        )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        t = inputs[:, 0]
+        level, slope, amplitude, growth = self.coefficients.unsqueeze(-1).unbind(-2)
+        return (
+            level + slope * t + (amplitude + growth * t) * (self.frequency * t - self.phase).sin()
+        )
+
+    def start_statistics(
+        self, inputs: Tensor, weights: Tensor, totals: Tensor
+    ) -> dict[str, Tensor]:
+        # For a given period, every shift is a linear model within these six columns.
+        t = inputs[:, 0].expand(len(self.frequencies), -1)
+        sin, cos = (self.frequencies[:, None] * t).sin(), (self.frequencies[:, None] * t).cos()
+        columns = torch.stack([torch.ones_like(t), t, sin, t * sin, cos, t * cos], -1)
+        products = [weights @ (c.unsqueeze(-1) * c.unsqueeze(-2)).flatten(-2) for c in columns]
+        return {
+            "wave.gram": torch.stack(products, 2).unflatten(-1, (6, 6)),
+            "wave.target": torch.einsum("skr,prc->skpc", totals, columns),
+        }
+
+    def start(self, statistics: dict[str, Tensor]) -> None:
+        gram, target = statistics["wave.gram"], statistics["wave.target"]
+        phases = torch.arange(_SHIFTS, dtype=gram.dtype, device=gram.device) * math.pi / _SHIFTS
+        eye = identity(6, gram)
+        waves = phases.cos()[:, None, None] * eye[2:4] - phases.sin()[:, None, None] * eye[4:]
+        rows = torch.cat([eye[:2].expand(_SHIFTS, 2, 6), waves], 1)
+        gram = rows @ gram.unsqueeze(3) @ rows.mT  # [S, K, periods, shifts, 4, 4]
+        target = (rows @ target[:, :, :, None, :, None]).squeeze(-1)
+        ridge = 1e-9 * diagonal(gram).sum(-1)[..., None, None] + TINY
+        solution = solve_arrow(gram + ridge * eye[:4, :4], target, 4)
+        explained, shift = (solution * target).sum(-1).max(-1)
+        period = explained.sum(1).argmax(-1)
+        starts = torch.arange(len(period), device=period.device)
+        shift = shift[starts, :, period]
+        chosen = shift[..., None, None].expand(-1, -1, 1, 4)
+        self.put("coefficients", solution[starts, :, period].gather(2, chosen).squeeze(2))
+        self.put("phase", phases[shift].unsqueeze(-1))
+        self.put("frequency", self.frequencies[period][:, None, None])
+
+    def estimates(self) -> list[Estimate]:
+        frozen = self.frozen
+        origin, length, t = frozen["origin"], frozen["length"], frozen["variable"]
+        level, slope, amplitude, growth = (self.coefficients * frozen["scale"]).split(1, -1)
+        sign = (amplitude * self.frequency).detach().sign()
+        period = 2 * math.pi * length / self.frequency.abs()
+        # Half a period's shift only flips the sign, so report the one with a positive amplitude.
+        shift = origin + self.phase * length / self.frequency + (sign < 0) * period / 2
+        shift = shift - (shift / period).detach().floor() * period
+        sign = amplitude.detach().sign()
+        values = [
+            level + frozen["center"] - slope * origin / length,
+            slope / length,
+            sign * (amplitude - growth * origin / length),
+            sign * growth / length,
+            shift,
+        ]
+        names = ["Intercept", t, "amplitude", f"amplitude:{t}", "shift"]
+        found = [Estimate(names, torch.cat(values, -1))]
+        return found if self.period else [*found, Estimate(["period"], period, "log", tied=True)]
