@@ -1,0 +1,182 @@
+"""EM for correlated errors on a grid. The M-step sees only each component's mean and scatter."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._core.layer import LOG_2PI
+from .._core.linalg import cholesky, inverse_factor, log_determinant, outer, times
+from .._core.newton import Statistics
+from ..data._blocks import Block, Dataset, Patterns
+from ._grid_fit import GridFit
+from ._normal import Completed, Dense, Distances, join
+from ._normal_solver import NormalSolver
+from ._predictor import Phase
+
+if TYPE_CHECKING:
+    from ._gaussian import Gaussian
+
+_KEPT_FEATURES = 2**25
+
+
+class DenseSolver(NormalSolver):
+    """Complete units go through the products y_i y_j as features, if there are few enough.
+
+    That makes the E-step and the statistics one matrix product each. Other units are whitened,
+    after their missing cells are set to their conditional expectations.
+    """
+
+    monotone = sufficient = single_precision = True
+
+    def __init__(self, group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> None:
+        super().__init__(group, dataset)
+        self.dtype, self.template = dtype, dataset.template()
+        self.cells = cells = self.template.length
+        self.n_features = cells * (cells + 3) // 2 + 1
+        self.rows, self.columns = torch.triu_indices(cells, cells, device=dataset.device)
+        self.multiplicity = 2.0 - (self.rows == self.columns).to(dataset.dtype)
+        self.keeps_features = self.n_features * dataset.layout.n_units <= _KEPT_FEATURES
+        self.scratch = dataset.one.new_empty(0, dtype=dtype)
+
+    def prepare(self) -> None:
+        group = self.group
+        self.grid = GridFit(group.predictor, self.template, group.n_components)
+        self.prepare_covariance(not group.effects and group.covariance.closed_form(self.template))
+        direct = self.closed_form and self.dataset.complete and self.grid.separate
+        self.warm_passes = 1 if direct else 3
+
+    def _uses_features(self) -> bool:
+        # The expansion cancels digits that float32 cannot spare.
+        copies = self.group.predictor.coefficients.shape[:2].numel()
+        return self.dtype == torch.float64 and self.cells <= min(48, 8 * copies)
+
+    def width(self, length: int) -> int:
+        if self.dataset.complete and self._uses_features():
+            return 2 + self.n_features // self.group.predictor.coefficients.shape[:2].numel()
+        return super().width(length)
+
+    def begin(self, phase: Phase) -> None:
+        self.phase = phase
+        mean = self.group.predictor(self.template)[:, :, 0]
+        self.normal = normal = Dense(mean, self.group.matrix(self.template)[:, :, 0])
+        self.by_features = self._uses_features()
+        self.density_weights: Tensor | None = None
+        if self.by_features:
+            slope = times(normal.precision, mean)
+            pairs = normal.precision[..., self.rows, self.columns] * self.multiplicity
+            constant = (slope * mean).sum(-1, keepdim=True)
+            self.weights = torch.cat([pairs.expand(*mean.shape[:2], -1), -2 * slope, constant], -1)
+
+    def absorb(self, log_weights: Tensor) -> bool:
+        if not (self.by_features and self.dataset.complete):
+            return False
+        self.density_weights = -0.5 * self.weights
+        constant = self.normal.log_determinant + self.cells * LOG_2PI
+        self.density_weights[..., -1:] += log_weights - 0.5 * constant
+        return True
+
+    def _features(self, block: Block, part: Patterns) -> Tensor:
+        """[products, values and one; n]"""
+
+        def compute(features: Tensor) -> Tensor:
+            values, begin = features[-self.cells - 1 : -1], 0
+            values.copy_(block.values[part.rows].T)
+            features[-1] = 1
+            for i in range(self.cells):
+                torch.mul(values[i:], values[i], out=features[begin : begin + self.cells - i])
+                begin += self.cells - i
+            return features
+
+        shape = (self.n_features, len(block) if isinstance(part.rows, slice) else len(part.rows))
+        if self.keeps_features:
+            return block.memo("products", lambda: compute(self.scratch.new_empty(shape)))
+        if self.scratch.shape != shape:
+            self.scratch = self.scratch.new_empty(shape)
+        return compute(self.scratch)
+
+    def distances(self, block: Block) -> Distances:
+        self.parts: list[Tensor | Completed] = []
+        found = []
+        for part in block.patterns:
+            if self.by_features and not part.missing.shape[1]:
+                self.parts.append(features := self._features(block, part))
+                found.append(Distances(self.normal.log_determinant, self.weights @ features))
+            else:
+                self.parts.append(completed := self.normal.complete(block, part, self.dtype))
+                found.append(completed.distances)
+        return join(block, found)
+
+    def log_prob(self, block: Block) -> Tensor:
+        if self.density_weights is None:
+            return super().log_prob(block)
+        self.parts = [features := self._features(block, block.patterns[0])]
+        return self.density_weights @ features
+
+    def statistics(
+        self, block: Block, responsibilities: Tensor, scaled: Tensor | None = None
+    ) -> Statistics:
+        total: Statistics = {} if scaled is None else {"count": responsibilities.sum(-1).double()}
+        scaled = responsibilities if scaled is None else scaled
+        shape, cells = responsibilities.shape[:2], self.cells
+        moments = []
+        if not self.dataset.complete:
+            total["hidden"] = self.normal.mean.new_zeros(*shape, cells * cells)
+        for part, held in zip(block.patterns, self.parts, strict=True):
+            if isinstance(held, Tensor):
+                moments.append(scaled[..., part.rows] @ held.T)
+                continue
+            moments.append(self._moments(held.residuals, scaled[..., part.rows].to(self.dtype)))
+            if held.covariance is not None:
+                weight = total["hidden"].new_zeros(*shape, len(part.missing))
+                weight.index_add_(-1, part.which, responsibilities[..., part.rows].double())
+                where = part.missing[:, :, None] * cells + part.missing[:, None, :]
+                weighted = held.covariance * weight[..., None, None]
+                total["hidden"].index_add_(-1, where.flatten(), weighted.flatten(2))
+        total["moments"] = sum(moments[1:], moments[0])
+        return total
+
+    def _moments(self, residuals: Tensor, weights: Tensor) -> Tensor:
+        """The sums of the features, from residuals about the present means."""
+        weighted, mean = residuals * weights.unsqueeze(-1), self.normal.mean
+        count, first = weights.sum(-1, keepdim=True).double(), weighted.sum(-2).double()
+        totals = first + count * mean
+        second = (weighted.mT @ residuals).double() + outer(first, mean) + outer(mean, totals)
+        return torch.cat([second[..., self.rows, self.columns], totals, count], -1)
+
+    def count(self, statistics: Statistics) -> Tensor:
+        return statistics.get("count", statistics["moments"][..., -1])
+
+    def maximize(self, statistics: Statistics) -> None:
+        cells, count, phase = self.cells, self.count(statistics), self.phase
+        pairs, totals, weight = statistics["moments"].split([len(self.rows), cells, 1], -1)
+        second = pairs.new_zeros(*count.shape, cells, cells)
+        second[..., self.rows, self.columns] = pairs
+        second[..., self.columns, self.rows] = pairs
+        precision, exact = self.normal.precision, None
+        information, target = precision * weight.unsqueeze(-1), times(precision, totals)
+        if "hidden" in statistics:
+            hidden = statistics["hidden"].unflatten(-1, (cells, cells))
+            second = second + hidden
+            if self.group.predictor.smoothing is not None:
+                lost = precision @ hidden @ precision * (weight / count[..., None])[..., None]
+                exact = (information - lost, target - times(lost, self.normal.mean))
+        self.grid.fit(information, target, phase, count * cells, self.tied, exact)
+        mean = self.grid.mean()
+        scatter = second - outer(totals, mean) - outer(mean, totals - weight * mean)
+        if self.closed_form:
+            self.group.covariance.maximize(self.template, scatter, count.unsqueeze(-1), phase.first)
+        elif self.newton is not None:
+
+            def objective() -> Tensor:
+                factor = cholesky(self.group.matrix(self.template)[:, :, 0])
+                inverse = inverse_factor(factor)
+                return -0.5 * (
+                    count * log_determinant(factor) + (inverse @ scatter * inverse).sum((-2, -1))
+                )
+
+            if phase.first:
+                self.rescale((precision * scatter).sum((-2, -1)), count * cells)
+            self.newton.ascend(objective, count, phase.refresh)

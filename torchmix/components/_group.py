@@ -1,0 +1,196 @@
+"""The component protocol.
+
+A `Group` defines a density: `log_prob` is pure and twice differentiable. Its `Solver` does the
+group's part of EM on one data set: statistics that add over blocks, and an M-step that sees only
+their sum. A group without a solver of its own is fitted from `log_prob` alone.
+
+Shapes: S starts, K components, n units (1 where a grid's units agree), m values a unit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._core import limits
+from .._core.errors import whole_number
+from .._core.layer import Estimate, Layer, Link
+from .._core.newton import Newton, Statistics
+from ..data._blocks import Block, Dataset, Encoded
+from ..data._layout import Layout
+from ..data._survey import Survey
+from ._predictor import Phase, Predictor
+
+
+class Group(Layer):
+    """Several components of one form."""
+
+    noise = False  # absorbs outliers: never dropped, and its weight ignores covariates
+    discrete: bool | None = False  # a density of counts; None if it may be either
+    link: Link = "identity"  # the scale on which the curves' bands are symmetric
+    max_weight: float | None = None
+    predictor: Predictor | None
+
+    def __init__(self, n_components: int) -> None:
+        super().__init__()
+        self.n_components = whole_number("n_components", n_components, 1, limits.COMPONENTS)
+
+    def adapt(self, gridded: bool, counts: bool) -> None:
+        """Learn whether the units share their cells, and whether the values are counts."""
+
+    def columns(self) -> list[str]:
+        """The columns and roles of the data that the group reads."""
+        raise NotImplementedError
+
+    def prefers_grid(self, cells: int, units: int) -> bool:
+        return True
+
+    def check(self, layout: Layout) -> None:
+        """Refuse data that the group cannot describe, when fitting and when predicting."""
+
+    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
+        """`scaling` is the centre and scale by which blocks standardise their values."""
+        raise NotImplementedError
+
+    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
+        raise NotImplementedError
+
+    def encode_curve(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
+        """Only what `curve` reads, from the columns that `curve_columns` names."""
+        if self.predictor is None:
+            return self.encode(frame)
+        return {self.predictor: self.predictor.encode(frame, drawn=True)}
+
+    def curve_columns(self) -> list[str]:
+        return self.predictor.columns() if self.predictor else self.columns()
+
+    def reset(self, starts: int, like: Tensor) -> None:
+        raise NotImplementedError
+
+    def verify(self, dataset: Dataset) -> None:
+        """Refuse a combination of parts that these data cannot tell apart."""
+
+    def log_prob(self, block: Block) -> Tensor:
+        """[S, K, n], the log-density of the standardised values."""
+        raise NotImplementedError
+
+    def width(self, block_length: int, dataset: Dataset) -> int:
+        """Scratch elements that `log_prob` needs for one unit and component."""
+        return 2 * block_length
+
+    def solver(self, dataset: Dataset, dtype: torch.dtype) -> Solver:
+        return GradientSolver(self, dataset)
+
+    def curve(self, block: Block) -> Tensor:
+        """[S, K, n, m], the expected values in the user's units."""
+        raise NotImplementedError
+
+    def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
+        """Mean and variance of each missing value given the unit's others, in the user's units."""
+        raise NotImplementedError
+
+    def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
+        """[K, n, m], a draw from every component, in the user's units."""
+        raise NotImplementedError
+
+    def estimates(self) -> list[Estimate]:
+        raise NotImplementedError
+
+    def sketch(self, block: Block) -> Tensor:
+        """[n, m] values on which distances between units are meaningful, for starts."""
+        return block.values
+
+    def floored(self) -> Tensor | None:
+        """[S, K or 1]: in how many directions the variance lies at the floor."""
+        return None
+
+    def redundant(self) -> int | None:
+        """The inner coefficient of the predictor that is no parameter, if there is one."""
+        return None
+
+    def n_data_parameters(self, n_units: int) -> int:
+        """Numbers that the group estimates from the data outside EM."""
+        return 0
+
+    def n_parameters(self) -> float:
+        """Of a fitted group; a penalised curve counts its effective degrees of freedom."""
+        count = float(sum(s.size * (1 if s.tied else self.n_components) for s in self.trainable()))
+        if self.predictor is not None:
+            count += float((self.predictor.edf[0] - self.predictor.size).sum())
+        return count - self.n_components * (self.redundant() is not None)
+
+
+class Solver:
+    """One group's part of EM. A pass is `begin`, then `log_prob` and `statistics` by block."""
+
+    monotone = False  # `maximize` cannot lower the objective, so the loop need not check it
+    sufficient = False  # the statistics do not depend on the parameters, and may be averaged
+    single_precision = False  # honours dtype=float32
+    warm_passes = 1  # M-steps that a start needs before its first E-step
+
+    def __init__(self, group: Group, dataset: Dataset) -> None:
+        self.group, self.dataset = group, dataset
+        self.phase = Phase()
+
+    def prepare(self) -> None:
+        """Set up what only training needs."""
+
+    def width(self, length: int) -> int:
+        """Scratch elements for one unit and component."""
+        return self.group.width(length, self.dataset)
+
+    def begin(self, phase: Phase) -> None:
+        self.phase = phase
+
+    def absorb(self, log_weights: Tensor) -> bool:
+        """Add [S, K, 1] to every `log_prob` of this pass if that is free; say whether it was."""
+        return False
+
+    def log_prob(self, block: Block) -> Tensor:
+        """As the group's, but in a tensor that the caller may overwrite."""
+        return self.group.log_prob(block)
+
+    def statistics(self, block: Block, responsibilities: Tensor) -> Statistics:
+        raise NotImplementedError
+
+    def count(self, statistics: Statistics) -> Tensor:
+        """[S, K], the sum of the responsibilities."""
+        return statistics["count"]
+
+    def maximize(self, statistics: Statistics) -> None:
+        raise NotImplementedError
+
+
+class GradientSolver(Solver):
+    """Newton steps on all of a group's parameters, from its `log_prob` alone."""
+
+    newton: Newton | None = None
+
+    def prepare(self) -> None:
+        if slots := self.group.trainable():
+            self.newton = Newton(self.group, "all", slots, self.group.n_components)
+            self.warm_passes = 12
+        self.monotone = self.sufficient = not slots
+
+    def width(self, length: int) -> int:
+        return 4 * super().width(length)
+
+    def statistics(self, block: Block, responsibilities: Tensor) -> Statistics:
+        group, weights = self.group, responsibilities.to(block.mask.dtype)
+        statistics = {"count": weights.sum(-1)}
+        if self.phase.first and group.predictor is not None:
+            statistics.update(group.predictor.start_statistics(block, weights, group.sketch(block)))
+        elif self.newton is not None:
+            derivatives = self.newton.statistics(
+                lambda: (weights * group.log_prob(block)).sum(-1), self.phase.refresh
+            )
+            statistics.update(derivatives)
+        return statistics
+
+    def maximize(self, statistics: Statistics) -> None:
+        if self.phase.first and self.group.predictor is not None:
+            self.group.predictor.start(statistics)
+        elif self.newton is not None:
+            self.newton.step(statistics, statistics["count"])

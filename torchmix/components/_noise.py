@@ -1,0 +1,122 @@
+"""Components that absorb units which belong to no cluster."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from .._core.errors import number
+from .._core.layer import LOG_FLOOR, Estimate, Layer
+from ..data._blocks import Block, Encoded
+from ..data._survey import Survey
+from ..data._table import CELL
+from ..means import Constant, Free
+from ._gaussian import Gaussian
+from ._group import Group
+
+
+def _cap(max_weight: float | None) -> float | None:
+    return None if max_weight is None else number("max_weight", max_weight, 0, 1)
+
+
+class UniformNoise(Group):
+    """A uniform density on the box of the data's ranges, for the observed values only.
+
+    The box has a range for each cell of a grid, or one for all values of ragged data. New values
+    outside it get the same density. `max_weight` caps the component's weight.
+    """
+
+    noise, discrete, predictor = True, None, None
+
+    def __init__(self, max_weight: float | None = None) -> None:
+        super().__init__(1)
+        self.max_weight = _cap(max_weight)
+
+    def adapt(self, gridded: bool, counts: bool) -> None:
+        self.frozen.update(gridded=gridded, counts=counts)
+
+    def columns(self) -> list[str]:
+        return [CELL] if self.frozen["gridded"] else []
+
+    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
+        cells, extra = survey.cells, float(self.frozen["counts"])
+        low, high = float(cells["low"].min()), float(cells["high"].max())
+        # The last entry is the overall range, which also serves constant and unknown cells.
+        own = cells[cells["high"] > cells["low"]] if self.frozen["gridded"] else cells[:0]
+        self.frozen.update(
+            cells=own.index.tolist(),
+            low=np.append(own["low"].to_numpy(float), low),
+            length=np.append((own["high"] - own["low"]).to_numpy(float), high - low) + extra,
+            scale=scaling[1],
+        )
+
+    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
+        frozen, cell = self.frozen, np.full(len(frame), -1)
+        if frozen["gridded"]:
+            cell = pd.Index(frozen["cells"]).get_indexer(pd.Index(frame[CELL]))
+        return {self: {"low": frozen["low"][cell], "length": frozen["length"][cell]}}
+
+    def reset(self, starts: int, like: Tensor) -> None:
+        self.stack("anchor", like.new_zeros(1), (starts, 1), trainable=False, persistent=False)
+
+    def log_prob(self, block: Block) -> Tensor:
+        def density() -> Tensor:
+            return -((block.input(self, "length") / self.frozen["scale"]).log() * block.mask).sum(
+                -1
+            )
+
+        return self.anchor + block.memo((self.key, "density"), density)
+
+    def width(self, block_length: int, dataset: object) -> int:
+        return 1
+
+    def curve(self, block: Block) -> Tensor:
+        middle = (
+            block.input(self, "low") + (block.input(self, "length") - self.frozen["counts"]) / 2
+        )
+        return self.anchor.unsqueeze(-1) + middle
+
+    def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
+        variance = (block.input(self, "length") ** 2 - self.frozen["counts"]) / 12
+        return self.curve(block), variance[None, None]
+
+    def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
+        share = block.mask.new_tensor(generator.random((1, *block.mask.shape)))
+        draw = block.input(self, "low") + share * block.input(self, "length")
+        return draw.floor() if self.frozen["counts"] else draw
+
+    def estimates(self) -> list[Estimate]:
+        return []
+
+    def n_parameters(self) -> float:
+        return 1.0  # the box's volume, as mclust counts it
+
+
+class NormalNoise(Gaussian):
+    """A broad spherical normal, with a mean for each time on a grid and one mean otherwise.
+
+    Args:
+        min_variance: The floor on its variance. The default is the variance of all values.
+        max_weight: The cap on its weight.
+    """
+
+    noise = True
+
+    def __init__(self, min_variance: float | None = None, max_weight: float | None = None) -> None:
+        super().__init__(1, Constant())
+        self.min_variance = None if min_variance is None else number("min_variance", min_variance)
+        self.max_weight = _cap(max_weight)
+
+    def adapt(self, gridded: bool, counts: bool) -> None:
+        self.predictor.mean = Free() if gridded else Constant()
+
+    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
+        super().freeze(survey, scaling)
+        floor = 1.0 if self.min_variance is None else self.min_variance / scaling[1] ** 2
+        self.covariance.frozen["log_floor"] = max(math.log(floor), LOG_FLOOR + 1)
+
+    def floored(self) -> None:
+        return None

@@ -1,0 +1,47 @@
+"""What the solvers of normal components have in common."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from .._core.newton import Newton, Statistics
+from ..data._blocks import Block
+from ._group import Solver
+from ._normal import Distances
+
+if TYPE_CHECKING:
+    from ._gaussian import Gaussian
+
+
+class NormalSolver(Solver):
+    """Its statistics take a second weight, so that it can also serve a t distribution."""
+
+    group: Gaussian
+    newton: Newton | None = None
+
+    def prepare_covariance(self, closed_form: bool) -> None:
+        group = self.group
+        slots = group.covariance_slots()
+        self.closed_form, self.tied = closed_form, any(slot.tied for slot in slots)
+        if slots and not closed_form:
+            self.newton = Newton(group, "covariance", slots, group.n_components)
+
+    def rescale(self, squares: Tensor, values: Tensor) -> None:
+        """Bring the covariance to the size of the residuals, from Σ e'V⁻¹e and their number."""
+        if self.tied:
+            squares, values = squares.sum(1, keepdim=True), values.sum(1, keepdim=True)
+        self.group.rescale((squares / values).clamp_min(1e-12))
+
+    def distances(self, block: Block) -> Distances:
+        return self.group.distances(block)
+
+    def log_prob(self, block: Block) -> Tensor:
+        return self.group.density(self.distances(block), block.counts)
+
+    def statistics(
+        self, block: Block, responsibilities: Tensor, scaled: Tensor | None = None
+    ) -> Statistics:
+        """`scaled` weights the residuals, if they are not weighted by the responsibilities."""
+        raise NotImplementedError

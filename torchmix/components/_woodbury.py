@@ -1,0 +1,172 @@
+"""Normal densities of ragged units, with random effects integrated out on q × q blocks.
+
+With V = Z L L' Z' + R, whitening by R and eliminating M = I + L'Z'R⁻¹Z L gives
+log det V = log det R + log det M and w'V⁻¹w = w'R⁻¹w - |G|², where G = chol(M)⁻¹ L'Z'R⁻¹w.
+The units are the last axis of the small matrices, so that every operation vectorises over them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._core.linalg import cholesky, identity, log_determinant, outer
+from ..covariances import Spherical
+from ..covariances._base import Covariance
+from ..covariances._random import RandomEffects
+from ..data._blocks import Block
+from ._normal import Distances
+from ._predictor import Predictor
+
+_UNROLLED = 4
+
+
+class Woodbury:
+    def __init__(
+        self,
+        block: Block,
+        predictor: Predictor,
+        covariance: Covariance,
+        random: Sequence[RandomEffects],
+    ) -> None:
+        self.block, self.predictor, self.covariance, self.random = (
+            block,
+            predictor,
+            covariance,
+            random,
+        )
+        # With one variance and a linear mean, per-unit cross-products are all that is needed.
+        self.summarised = (
+            isinstance(covariance, Spherical) and covariance.factor is None and predictor.linear
+        )
+
+    def distances(self) -> Distances:
+        block = self.block
+        if self.summarised:
+            own, mixed, plain = self._cross_products()
+            weights = torch.nn.functional.pad(-self.predictor.stacked(), (0, 1), value=1.0)
+            variance = self.covariance.variance
+            volume = variance.log() * block.counts
+            squared = (outer(weights, weights).flatten(-2) / variance) @ plain
+            if self.random:
+                residual = (weights @ mixed.transpose(0, 1).flatten(1)).unflatten(
+                    -1, (len(own), 1, -1)
+                )
+                extra, projected = self._project(own, residual, variance)
+        else:
+            residuals = (block.values - self.predictor(block)).unsqueeze(2)
+            volume, whitened, extra, projected = self._whiten(residuals)
+            squared = whitened[:, :, 0].square().sum(-1)
+        if not self.random:
+            return Distances(volume, squared)
+        return Distances(volume + extra, squared - projected[:, :, :, 0].square().sum(2))
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """Σ weights · W'V⁻¹W for W = [X, y], [S, K, p + 1, p + 1]."""
+        if self.summarised:
+            own, mixed, plain = self._cross_products()
+            variance = self.covariance.variance
+            gram = (weights @ plain.T / variance).unflatten(-1, (mixed.shape[1], -1))
+            if self.random:
+                _, projected = self._project(own, mixed[None, None], variance)
+        else:
+            _, whitened, _, projected = self._whiten(self._targets().movedim(-1, 0)[None, None])
+            weighted = whitened * weights[:, :, None, :, None]
+            gram = weighted.flatten(-2) @ whitened.flatten(-2).mT
+        if not self.random:
+            return gram
+        return gram - (projected * weights[:, :, None, None] @ projected.mT).sum(2)
+
+    def _targets(self) -> Tensor:
+        values = self.block.values - self.predictor.offset
+        return torch.cat([self.block.input(self.predictor, "design"), values.unsqueeze(-1)], -1)
+
+    def _design(self) -> Tensor:
+        """Z of all levels, [n, m, q]."""
+        block = self.block
+        empty = block.mask.new_zeros(*block.mask.shape, 0)
+        parts = [effects.expanded(block)[0] for effects in self.random]
+        return torch.cat([empty, *parts], -1) * block.mask.unsqueeze(-1)
+
+    def _factor(self) -> Tensor:
+        """L of all levels, block-diagonal, [S, K, q, q]."""
+        blocks = []
+        for effects in self.random:
+            copies = 1 if effects.level == "unit" else effects.replicate_of(self.block)[1]
+            blocks += [effects.factor()] * copies
+        if len(blocks) == 1:
+            return blocks[0]
+        size, before, total = sum(b.shape[-1] for b in blocks), 0, blocks[0].new_zeros(())
+        for part in blocks:
+            after = size - before - part.shape[-1]
+            total = total + torch.nn.functional.pad(part, (before, after, before, after))
+            before += part.shape[-1]
+        return total
+
+    def _cross_products(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Z'Z [q, q, n], Z'W [q, p + 1, n] and W'W [(p + 1)², n]."""
+
+        def compute() -> tuple[Tensor, Tensor, Tensor]:
+            z, w = self._design(), self._targets() * self.block.mask.unsqueeze(-1)
+            own, mixed, plain = (
+                (a.mT @ b).movedim(0, -1).contiguous() for a, b in ((z, z), (z, w), (w, w))
+            )
+            return own, mixed, plain.flatten(0, 1)
+
+        return self.block.memo((self.predictor.key, "cross-products"), compute)
+
+    def _project(self, own: Tensor, mixed: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        left, size = self._factor().mT * variance.rsqrt().unsqueeze(-1), len(own)
+        if size <= _UNROLLED:
+            both = (left[..., :, None, :, None] * left[..., None, :, None, :]).flatten(-2)
+            inner = both @ own.flatten(0, 1)
+        else:
+            inner = left.unsqueeze(2) @ (left @ own.flatten(1)).unflatten(-1, (size, -1))
+        right = (left * variance.rsqrt().unsqueeze(-1)) @ mixed.flatten(-2)
+        return _eliminate(inner, right.unflatten(-1, mixed.shape[-2:]))
+
+    def _whiten(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """log det R, the whitened columns [S, K, c, n, m], log det M and G [S, K, q, c, n]."""
+        block, shape = self.block, self.predictor.coefficients.shape[:2]
+        columns = columns.expand(*shape, *columns.shape[2:])
+        if not self.random:
+            whitened, volume = self.covariance.whiten(block, columns)
+            return volume, whitened, volume, whitened
+        key = (self.predictor.key, "random design")
+        design = block.memo(key, lambda: self._design().movedim(-1, 0).contiguous())
+        size = len(design)
+        joined = torch.cat([design.expand(*shape, *design.shape), columns], 2)
+        whitened, volume = self.covariance.whiten(block, joined)
+        if size <= 2:
+            products = torch.stack(
+                [(whitened[:, :, j, None] * whitened).sum(-1) for j in range(size)], 2
+            )
+        else:
+            products = torch.einsum("skanm,skbnm->skabn", whitened[:, :, :size], whitened)
+        left = self._factor().mT
+        products = (left @ products.flatten(-2)).unflatten(-1, products.shape[-2:])
+        inner = left.unsqueeze(2) @ products[:, :, :, :size]
+        return volume, whitened[:, :, size:], *_eliminate(inner, products[:, :, :, size:])
+
+
+def _eliminate(inner: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """log det M and chol(M)⁻¹ right, for M = I + inner [S, K, q, q, n] and right [S, K, q, c, n]."""
+    size = inner.shape[2]
+    inner = inner + identity(size, inner).unsqueeze(-1)
+    if size > _UNROLLED:
+        factor = cholesky(inner.movedim(-1, 2))
+        solved = torch.linalg.solve_triangular(factor, right.movedim(-1, 2), upper=False)
+        return log_determinant(factor), solved.movedim(2, -1)
+    rows, volume = [], inner.new_zeros(())
+    for j in range(size):
+        pivot = inner[:, :, :1, :1]
+        scale = pivot.rsqrt()
+        rows.append(right[:, :, :1] * scale)
+        volume = volume + pivot.log()
+        if j + 1 < size:
+            column = inner[:, :, 1:, :1] * scale
+            right = right[:, :, 1:] - column * rows[-1]
+            inner = inner[:, :, 1:, 1:] - column * column.transpose(2, 3)
+    return volume[:, :, 0, 0], torch.cat(rows, 2)

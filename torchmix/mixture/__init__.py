@@ -1,0 +1,1 @@
+"""The model: groups of components, and the weights that mix them."""

@@ -1,0 +1,187 @@
+"""Mixing weights: constant, or a multinomial logit of unit covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._core.errors import TorchmixError
+from .._core.layer import Estimate, Layer
+from .._core.linalg import TINY, diagonal, identity, outer, solve_arrow
+from .._core.newton import Statistics
+from ..components._group import Group
+from ..data._basis import condense, orthonormalizer
+from ..data._blocks import Block, Encoded
+from ..data._formula import Formula
+from ..data._survey import Survey
+from ..means._base import INTERCEPT
+
+ACTIVE, SMALL, SINGULAR = 0, 1, 2
+_EXCLUDED = -1e30
+_LEAST_WEIGHT = 1e-12
+
+
+class Membership(Layer):
+    """Noise components have constant weights; the covariates divide the rest among the others.
+
+    Its tensors are [starts, 1, components, ...]: to the other layers they are common parameters.
+    """
+
+    def __init__(self, formula: str | None) -> None:
+        super().__init__()
+        self.formula = formula
+        self._formula = None if formula is None else Formula(formula)
+
+    @property
+    def constant_weights(self) -> bool:
+        return self._formula is None
+
+    def columns(self) -> list[str]:
+        return self._formula.columns if self._formula else []
+
+    def freeze(self, survey: Survey) -> None:
+        self.frozen = {"transform": np.ones((1, 1))}
+        if self._formula is not None:
+            formula, frame = self._formula, survey.unit_frame
+            state = formula.freeze(frame)
+            if state["names"][:1] != [INTERCEPT]:
+                raise TorchmixError(f"membership={self.formula!r} must keep its intercept.")
+            columns = condense(lambda rows: formula.design(rows, state), frame, np.ones(len(frame)))
+            transform = orthonormalizer(columns, state["names"], f"membership={self.formula!r}")
+            self.frozen = {"formula": state, "transform": transform}
+
+    def encode(self, unit_frame: pd.DataFrame) -> Encoded:
+        if self._formula is None:
+            return {}
+        known = unit_frame.notna().all(axis=1).to_numpy()
+        design = np.zeros((len(unit_frame), len(self.frozen["transform"])))
+        if known.any():
+            design[known] = self._formula.design(unit_frame[known], self.frozen["formula"])
+        return {"design": design @ self.frozen["transform"]}
+
+    def reset(self, groups: Sequence[Group], starts: int, like: Tensor) -> None:
+        noise = [group.noise for group in groups for _ in range(group.n_components)]
+        caps = [group.max_weight or 1.0 for group in groups for _ in range(group.n_components)]
+        self.n_noise, self.reference = (
+            sum(noise),
+            max(k for k, flag in enumerate(noise) if not flag),
+        )
+        self._noise_flags = noise
+        self.register_buffer("noise", torch.tensor(noise, device=like.device), persistent=False)
+        self.constant("caps", caps, like)
+        shape, terms = (starts, 1), len(self.frozen["transform"])
+        self.stack("logits", like.new_zeros(len(noise), terms), shape, tied=True)
+        self.stack("status", like.new_zeros(len(noise)), shape, tied=True, trainable=False)
+
+    @property
+    def active(self) -> Tensor:
+        """[S, K]"""
+        return self.status[:, 0] == ACTIVE
+
+    def _within(self, block: Block | None) -> Tensor:
+        """[S, K, n or 1] log-probabilities among the components that are not noise."""
+        logits = self.logits[:, 0]
+        if self._formula is not None:
+            logits = logits[..., :1] if block is None else logits @ block.input(self, "design").T
+        excluded = self.status.mT > ACTIVE
+        excluded = excluded | self.noise[:, None] if self.n_noise else excluded
+        return logits.masked_fill(excluded, _EXCLUDED).log_softmax(1)
+
+    def noise_weights(self) -> Tensor:
+        """[S, K], zero for the other components."""
+        odds = self.logits[:, 0, :, 0].masked_fill(~self.noise, _EXCLUDED).exp()
+        return (odds / (1 + odds.sum(-1, keepdim=True))).clamp_max(self.caps * (1 + 1e-12))
+
+    def log_weights(self, block: Block | None = None) -> Tensor:
+        """[S, K, n or 1]; without `block`, for covariates at their means."""
+        within = self._within(block)
+        if not self.n_noise:
+            return within
+        noise = self.noise_weights().unsqueeze(-1)
+        own = noise.masked_fill(~self.noise[:, None], 1).log()
+        return torch.where(self.noise[:, None], own, within + (-noise.sum(1, keepdim=True)).log1p())
+
+    def statistics(self, block: Block, responsibilities: Tensor) -> Statistics:
+        """Gradient and information of the logit model."""
+        design, prior = block.input(self, "design"), self._within(block).exp()
+        responsibilities = responsibilities.double() * ~self.noise[:, None]
+        expected = prior * responsibilities.sum(1, keepdim=True)
+        own = (expected @ outer(design, design).flatten(1)).unflatten(-1, (design.shape[1], -1))
+        left, right = ((p.unsqueeze(2) * design.T).flatten(1, 2) for p in (expected, prior))
+        blocks = torch.einsum("skab,kl->skalb", own, identity(own.shape[1], own))
+        information = blocks.flatten(1, 2).flatten(2) - left @ right.mT
+        return {
+            "gradient": ((responsibilities - expected) @ design).flatten(1),
+            "information": information,
+        }
+
+    def maximize(self, count: Tensor, statistics: Statistics, first: bool) -> None:
+        logits = (count + TINY).log().unsqueeze(-1)
+        if self._formula is not None:
+            logits = torch.nn.functional.pad(logits, (0, self.logits.shape[-1] - 1))
+            if not first:
+                logits = self.logits[:, 0] + self._newton_step(statistics).view_as(logits)
+        if self.n_noise:
+            noise = self._capped(count / count.sum(-1, keepdim=True))
+            odds = (noise / (1 - noise.sum(-1, keepdim=True))).log().unsqueeze(-1)
+            own = torch.nn.functional.pad(odds, (0, logits.shape[-1] - 1))
+            logits = torch.where(self.noise[:, None], own, logits)
+        self.put("logits", logits.unsqueeze(1))
+
+    @staticmethod
+    def _newton_step(statistics: Statistics) -> Tensor:
+        # The ridge fixes the direction in which all logits move together.
+        information = statistics["information"]
+        ridge = 1e-10 * diagonal(information).sum(-1)[:, None, None] + 1e-9
+        steadied = information + ridge * identity(information.shape[-1], information)
+        step = solve_arrow(steadied, statistics["gradient"], information.shape[-1])
+        return step / (step.abs().amax(-1, keepdim=True) / 2).clamp_min(1)
+
+    def _capped(self, share: Tensor) -> Tensor:
+        """The noise weights that maximise Σ share · log weight under the caps."""
+        weights, capped = share, torch.zeros_like(self.noise)
+        for _ in range(self.n_noise):
+            capped = capped | (weights > self.caps)
+            rest = (1 - (self.caps * capped).sum(-1, True)) / (share * ~capped).sum(-1, True)
+            weights = torch.where(capped, self.caps, share * rest)
+        return weights.clamp_min(_LEAST_WEIGHT) * self.noise
+
+    def held(self) -> tuple[np.ndarray, np.ndarray]:
+        """[K, terms] flags: logits that are no parameters, and those on a boundary."""
+        redundant = np.zeros(self.logits.shape[2:], dtype=bool)
+        redundant[self.reference] = True
+        redundant[self._noise_flags, 1:] = True
+        boundary = np.zeros_like(redundant)
+        boundary[:, 0] = self._on_boundary()[0].cpu().numpy()
+        return redundant, boundary
+
+    def _on_boundary(self) -> Tensor:
+        weights = self.noise_weights()
+        return self.noise & ((weights >= self.caps * (1 - 1e-9)) | (weights < 1e-7))
+
+    def estimates(self) -> list[tuple[int, Estimate]]:
+        """Each with the number of its component."""
+        count, edge = len(self._noise_flags), self._on_boundary()
+        weights = self.log_weights()[..., :1].exp()
+        found = [
+            (k, Estimate(["weight"], weights[:, k, None], "logit", boundary=edge[:, k, None, None]))
+            for k in range(count if count > 1 else 0)
+            if self._formula is None or self._noise_flags[k]
+        ]
+        if self._formula is not None:
+            names = [f"membership:{name}" for name in self.frozen["formula"]["names"]]
+            logits = self.logits - self.logits[:, :, self.reference, None]
+            values = logits @ logits.new_tensor(self.frozen["transform"]).T
+            found += [
+                (k, Estimate(names, values[:, :, k]))
+                for k in range(self.reference)
+                if not self._noise_flags[k]
+            ]
+        return found
+
+    def n_parameters(self) -> int:
+        return int((~self.held()[0]).sum())

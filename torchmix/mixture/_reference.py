@@ -1,0 +1,137 @@
+"""What a model remembers of its data's covariates, so that it can draw its curves without them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import TorchmixError, listing
+from ..data._survey import Survey
+from ..data._table import POINT, ROLES, TIME, Names, Table, as_array
+
+_MOST_ROWS, _MOST_CURVES, _DENSE = 300, 24, 100
+
+
+def describe_data(survey: Survey) -> dict[str, Any]:
+    table, frame = survey.table, survey.frame
+    described: dict[str, Any] = {
+        "names": asdict(table.names),
+        "steps": list(table.steps),
+        "origin": table.origin,
+        "time_unit": table.source.get("time_unit"),
+        "samples": None,
+    }
+    if table.wide:
+        columns = {str(name): as_array(table.rows[name]) for name in table.rows.columns}
+        described["samples"] = {"index": table.rows.index.tolist(), "columns": columns}
+    times = None
+    if table.names.time is not None:
+        times = survey.all_times
+        if len(times) > _MOST_ROWS:
+            times = np.linspace(times[0], times[-1], _DENSE)
+    covariates = [name for name in frame.columns if name not in ROLES]
+    described.update(times=times, covariates={name: _summary(survey, name) for name in covariates})
+    factors = [name for name, about in described["covariates"].items() if about["kind"] == "factor"]
+    levels = frame[factors].drop_duplicates().sort_values(factors)[:_MOST_CURVES] if factors else {}
+    described["levels"] = {name: as_array(levels[name]) for name in factors}
+    if POINT in frame and table.names.condition and table.names.time:
+        described["conditions"] = sorted(set(table.column(table.names.condition)))
+    return described
+
+
+def _summary(survey: Survey, name: str) -> dict[str, Any]:
+    """A covariate is a factor, a function of time, or a number that curves hold at its mean."""
+    table, values = survey.table, survey.frame[name].to_numpy()
+    if table.names.time is not None and (
+        name == table.names.time or (name == "time" and name not in table.rows)
+    ):
+        return {"kind": "time"}
+    if values.dtype != object and table.names.time is not None and name in table.rows:
+        pairs = pd.DataFrame({"time": table.column(TIME), "value": table.column(name)})[:200_000]
+        pairs = pairs.dropna().drop_duplicates().sort_values("time")
+        if pairs["time"].is_unique and (table.wide or name not in table.units):
+            steps = np.abs(np.diff(pairs["value"]))
+            if table.gridded() or steps.sum() < 20 * np.ptp(pairs["value"]):
+                pairs = pairs.iloc[
+                    np.unique(np.linspace(0, len(pairs) - 1, _MOST_ROWS).astype(int))
+                ]
+                return {
+                    "kind": "along",
+                    "times": pairs["time"].to_numpy(),
+                    "values": pairs["value"].to_numpy(),
+                }
+    if values.dtype == object or len(pd.unique(values[:200_000])) <= 4:
+        return {"kind": "factor"}
+    return {"kind": "number", "mean": float(np.average(values, weights=survey.weights))}
+
+
+def sample_rows(frozen: dict[str, Any]) -> pd.DataFrame | None:
+    """The sample sheet of the wide data that the model was fitted to."""
+    samples = frozen["samples"]
+    if samples is None:
+        return None
+    return pd.DataFrame(samples["columns"], pd.Index(samples["index"], name="sample", dtype=object))
+
+
+def curve_rows(
+    frozen: dict[str, Any], columns: Sequence[str], times: Any, at: Mapping[str, Any] | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows at which to evaluate curves: as shown to the user, and as the layers read them."""
+    names, covariates = Names(**frozen["names"]), frozen["covariates"]
+    at = dict(at or {})
+    if unknown := [name for name in at if name not in columns and name != names.condition]:
+        raise TorchmixError(f"The curves do not depend on {listing(unknown)}.")
+    if isinstance(times, pd.DataFrame):
+        shown = times.reset_index(drop=True)
+    elif names.time is None:
+        if times is not None:
+            raise TorchmixError(
+                "The data have no time axis. Give a DataFrame of covariates, or nothing."
+            )
+        shown = _untimed_rows(frozen, columns)
+    else:
+        times = frozen["times"] if times is None else np.atleast_1d(np.asarray(times, dtype=float))
+        if not np.isfinite(times).all():
+            raise TorchmixError("The times of a curve must be finite numbers.")
+        shown = pd.DataFrame({names.time: times})
+        levels = {n: v for n, v in frozen["levels"].items() if n in columns and n not in at}
+        if levels:
+            shown = pd.DataFrame(levels).drop_duplicates().merge(shown, how="cross")
+        if "conditions" in frozen and names.condition not in {*levels, *at}:
+            shown = pd.DataFrame({names.condition: frozen["conditions"]}).merge(shown, how="cross")
+    rows = shown.assign(**at)
+    for name in (n for n in dict.fromkeys(columns) if n in covariates and n not in rows):
+        about = covariates[name]
+        if about["kind"] == "along" and names.time in rows:
+            rows[name] = np.interp(rows[names.time], about["times"], about["values"])
+        elif about["kind"] == "number":
+            rows[name] = about["mean"]
+    present = {
+        role: name if name in rows else None
+        for role, name in asdict(names).items()
+        if role not in ("unit", "value")
+    }
+    table = Table(np.zeros((0, 0)), rows, pd.DataFrame(), Names("unit", "value", **present))  # type: ignore[arg-type]
+    frame = pd.DataFrame(
+        {name: table.column(name) for name in dict.fromkeys(columns)}, pd.RangeIndex(len(rows))
+    )
+    return shown, frame
+
+
+def _untimed_rows(frozen: dict[str, Any], columns: Sequence[str]) -> pd.DataFrame:
+    samples = sample_rows(frozen)
+    used = [name for name in dict.fromkeys(columns) if name not in ROLES]
+    if samples is None or any(name not in samples for name in used):
+        levels = {name: values for name, values in frozen["levels"].items() if name in used}
+        return (
+            pd.DataFrame(levels).drop_duplicates()
+            if levels
+            else pd.DataFrame({"mean": ["overall"]})
+        )
+    if not used or any(name in ROLES for name in columns):
+        return samples[used].assign(sample=samples.index)
+    return samples[used].dropna().drop_duplicates().sort_values(used).reset_index(drop=True)
