@@ -1,0 +1,1 @@
+"""Information matrices, standard errors and tests."""

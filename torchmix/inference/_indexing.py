@@ -1,0 +1,77 @@
+"""Where each component's parameters lie in the vector of all the model's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.autodiff import Coordinates
+from .._core.layer import Layer
+from ..mixture._parts import Parts
+
+
+class Indexing:
+    """The vector is that of `model.parameters()`, flattened and joined in order."""
+
+    def __init__(self, parts: Parts) -> None:
+        self.parts, self.names = parts, list[str]()
+        self._first: dict[tuple[int, str], int] = {}
+        for path, module in parts.named_modules():
+            for name, parameter in module.named_parameters(recurse=False):
+                self._first[id(module), name] = len(self.names)
+                self.names += [f"{path}.{name}[{i}]" for i in range(parameter.numel())]
+        self.size = len(self.names)
+
+    def of(self, layer: Layer, components: int) -> tuple[Coordinates, Tensor]:
+        """The layer's coordinates, and their positions [components, d]."""
+        coordinates = Coordinates(layer.trainable(), components)
+        columns = [np.zeros((components, 0), dtype=np.int64)]
+        for slot in coordinates.slots:
+            own = np.arange(components)[:, None] * (0 if slot.tied else slot.size)
+            columns.append(self._first[id(slot.layer), slot.name] + own + np.arange(slot.size))
+        return coordinates, torch.tensor(np.hstack(columns), device=self.parts.like.device)
+
+    def jacobian(self, layer: Layer, components: int, function: Callable[[], Tensor]) -> np.ndarray:
+        """[components, outputs, size] derivatives of a function that gives [1, components, outputs]."""
+        coordinates, positions = self.of(layer, components)
+        if not coordinates.size:
+            return np.zeros((*function().shape[1:], self.size))
+        local = coordinates.jacobian(function)[0][0]
+        full = local.new_zeros(*local.shape[:2], self.size)
+        return full.scatter_add(-1, positions.unsqueeze(1).expand_as(local), local).cpu().numpy()
+
+    def held(self) -> np.ndarray:
+        """Flags for the entries that are redundant or lie on a bound, and so are taken as known."""
+        parts, held = self.parts, np.zeros(self.size, dtype=bool)
+        redundant, boundary = parts.mixing.held()
+        held[self.of(parts.mixing, 1)[1].cpu().numpy()[0]] = (redundant | boundary).ravel()
+        for group in parts.members:
+            coordinates, positions = self.of(group, group.n_components)
+            if not coordinates.size:
+                continue
+            (lower, upper), values = coordinates.bounds(), coordinates.read()[0]
+            held[positions[(values <= lower + 1e-9) | (values >= upper - 1e-9)].cpu().numpy()] = (
+                True
+            )
+            if (column := group.redundant()) is not None and group.predictor is not None:
+                held[self.of(group.predictor, group.n_components)[1][:, column].cpu().numpy()] = (
+                    True
+                )
+            for layer in group.layers():
+                if (singular := getattr(layer, "singular", None)) is not None:
+                    flags = singular[0].expand(group.n_components) > 0
+                    held[self.of(layer, group.n_components)[1][flags].cpu().numpy()] = True
+        return held
+
+    def penalty(self) -> np.ndarray:
+        """The diagonal of the penalty's Hessian."""
+        diagonal = np.zeros(self.size)
+        for group in self.parts.members:
+            if group.predictor is not None and group.predictor.smoothing is not None:
+                precision = group.predictor.smoothing.precision().flatten().cpu().numpy()
+                first = self._first[id(group.predictor), "coefficients"]
+                diagonal[first : first + len(precision)] = precision
+        return diagonal

@@ -1,0 +1,1 @@
+"""The result of a fit, its tables and its saved form."""

@@ -1,0 +1,293 @@
+"""The result of fitting a mixture."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.collective import ALONE, Collective
+from .._core.errors import TorchmixError, listing, warn
+from .._core.files import PathLike
+from ..data._preprocess import repeat_steps
+from ..data._profiles import Profiles, table_of
+from ..data._table import Table
+from ..inference._indexing import Indexing
+from ..inference._louis import Information, louis_information
+from ..inference._natural import Natural
+from ..inference._uncertainty import Uncertainty, invert
+from ..mixture._model import Mixture, wrap
+from ..mixture._parts import Parts
+from . import _summary, _units
+from ._curves import Curves
+from ._record import Record
+from ._scores import Prediction, Scores, score
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Prediction):
+    """A fitted mixture, as `EMTrainer.fit` and `torchmix.load` return it.
+
+    Its results describe the parameters at the end of the fit. `model` is a copy, which may be
+    trained further or moved without changing them.
+    """
+
+    def __init__(
+        self,
+        parts: Parts,
+        table: Table | None,
+        ids: pd.Index,
+        scores: Scores,
+        record: Record,
+        collective: Collective = ALONE,
+    ) -> None:
+        super().__init__(ids, scores)
+        self._parts, self._table, self._record, self._collective = parts, table, record, collective
+        self._uncertainties: dict[bool, Uncertainty] = {}
+
+    @cached_property
+    def model(self) -> Mixture:
+        return wrap(self._parts.clone())
+
+    @property
+    def data(self) -> Profiles:
+        """The data that the model was fitted to."""
+        return Profiles(self._data(None))
+
+    def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
+        if other is not None:
+            frozen, table = self._parts.frozen, table_of(other)
+            return repeat_steps(table, frozen["steps"], frozen["origin"]) if preprocess else table
+        if self._table is None:
+            raise TorchmixError(
+                "This needs the data, and the fit was saved without them (include_data)."
+            )
+        return self._table
+
+    def _probabilities(self) -> np.ndarray:
+        if self._scores.probabilities is not None:
+            return self._scores.probabilities
+        return self.predict(self.data)._probabilities()
+
+    @property
+    def n_components(self) -> int:
+        return self._parts.n_components
+
+    @cached_property
+    def n_parameters(self) -> float:
+        """Free parameters; a penalised curve counts its effective degrees of freedom."""
+        count = self._parts.n_parameters(self._scores.n_units)
+        return int(count) if count.is_integer() else count
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.log_likelihood + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """With n the number of observed values. Lower is better."""
+        return -2 * self.log_likelihood + self.n_parameters * math.log(self._scores.n_values)
+
+    @property
+    def bic_units(self) -> float:
+        """With n the number of units, as in lcmm and mclust."""
+        return -2 * self.log_likelihood + self.n_parameters * math.log(self._scores.n_units)
+
+    @property
+    def icl(self) -> float:
+        """BIC - 2 Σ log of each unit's largest probability."""
+        return self.bic - 2 * self._scores.log_certainty
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The mixing weights; with membership covariates, their means over the units."""
+        return self._scores.weights.copy()
+
+    @property
+    def edf(self) -> np.ndarray:
+        """The effective degrees of freedom of each component's own curve, intercept included."""
+        return self._parts.edf()[0].cpu().numpy().copy()
+
+    @property
+    def smoothing(self) -> pd.DataFrame:
+        """λ by component and smooth, on the scale of the layers' `smoothing=`."""
+        pieces = []
+        for group in self._parts.members:
+            layer = group.predictor.smoothing if group.predictor else None
+            piece = pd.DataFrame(index=range(group.n_components))
+            if group.predictor and layer is not None:
+                piece = pd.DataFrame(
+                    layer.log_smoothing[0].exp().cpu().numpy(),
+                    columns=group.predictor.frozen["smooths"],
+                )
+            pieces.append(piece)
+        return pd.concat(pieces, ignore_index=True).rename_axis("component")
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "converged"
+
+    @property
+    def stop_reason(self) -> str:
+        """ "converged", "max_iter", "stalled", "callback" or "interrupted"."""
+        return self._record.stop_reason
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The final run: log-likelihood, penalised objective and components after each iteration."""
+        rows = self._record.history
+        index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
+        table = pd.DataFrame(
+            rows, index, ["log_likelihood", "objective", "components"], dtype=float
+        )
+        return table.astype({"components": int})
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The components that were dropped, numbered as at the start, with the reason."""
+        return pd.DataFrame(self._record.dropped, columns=["component", "reason"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record.warnings)
+
+    def summary(self) -> str:
+        return _summary.as_text(self)
+
+    def diagnostics(self) -> _summary.Diagnostics:
+        return _summary.diagnose(self._scores, self._record)
+
+    @cached_property
+    def _natural(self) -> Natural:
+        return Natural(self._parts)
+
+    @cached_property
+    def _information(self) -> Information:
+        dataset = self._parts.dataset(self._data(None))
+        return louis_information(Indexing(self._parts), dataset, self._collective)
+
+    def information(self) -> Information:
+        """Louis's complete, missing and observed information."""
+        return self._information
+
+    def _uncertainty(self, sandwich: bool = False) -> Uncertainty:
+        if sandwich not in self._uncertainties:
+            self._uncertainties[sandwich] = invert(
+                self._information, Indexing(self._parts), sandwich
+            )
+        return self._uncertainties[sandwich]
+
+    def _uncertainty_or_reason(self, sandwich: bool = False) -> Uncertainty | str:
+        try:
+            return self._uncertainty(sandwich)
+        except TorchmixError as reason:
+            return str(reason)
+
+    def parameters(self, level: float = 0.95, *, sandwich: bool = False) -> pd.DataFrame:
+        """Estimates in the user's units with standard errors and intervals.
+
+        Where an error is not valid it is NaN, and `note` gives the cause. `sandwich` errors stay
+        valid if the covariance is misspecified.
+        """
+        table = self._natural.table(self._uncertainty_or_reason(sandwich), level)
+        for note, rows in table[table["note"] != ""].groupby("note"):
+            names = listing(rows["name"] + " of " + rows["component"].astype(str), 4)
+            warn(f"No standard error for {names}: {note}")
+        return table
+
+    def covariance(self, *, sandwich: bool = False) -> pd.DataFrame:
+        """Of the estimates in `parameters()`."""
+        return self._natural.covariance(self._uncertainty(sandwich))
+
+    def contrast(
+        self, first: int, second: int, names: Sequence[str] | None = None, *, sandwich: bool = False
+    ) -> pd.DataFrame:
+        """Wald tests that two components agree, in each of `names` and (row "all") jointly."""
+        return self._natural.contrast(self._uncertainty(sandwich), first, second, names)
+
+    def curves(self, times: Any = None, *, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The components' means, with a row for each time and a column for each component.
+
+        `times` defaults to those of the data, and may be a DataFrame of covariates. Factors of the
+        mean add index levels, and other covariates are held at their means, unless `at` sets them.
+        """
+        return Curves(self._parts, times, at).wide()
+
+    def bands(
+        self,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, Any] | None = None,
+        sandwich: bool = False,
+    ) -> pd.DataFrame:
+        """The curves in long form, with pointwise standard errors and confidence limits."""
+        return Curves(self._parts, times, at).long(self._uncertainty(sandwich), level)
+
+    def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
+        """Assign units. Any `log` and `standardize` of the fitted data is repeated if these lack it."""
+        table = self._data(data, preprocess)
+        dataset = self._parts.dataset(table)
+        for note in dataset.layout.notes:
+            warn(note)
+        return Prediction(table.units.index, score(self._parts, dataset))
+
+    def impute(self, data: Profiles | None = None) -> Profiles:
+        """The data with each missing value replaced by its expectation given the unit's others."""
+        return _units.imputed(self._parts, self._data(data))[0]
+
+    def impute_std(self, data: Profiles | None = None) -> Profiles:
+        """The standard deviations of the values of `impute`; 0 for those observed."""
+        return _units.imputed(self._parts, self._data(data))[1]
+
+    def random_effects(self, data: Profiles | None = None) -> pd.DataFrame:
+        """Predicted random effects under each unit's most probable component, in long form."""
+        return _units.random_effects(self._parts, self._data(data))
+
+    def trajectories(self, data: Profiles | None = None, times: Any = None) -> pd.DataFrame:
+        """Each unit's own course, at its visits and at any further `times`.
+
+        `fitted` is the curve plus the unit's random effects. `predicted` and `std` describe a value
+        given those observed, so they use the serial correlation too. All average over components.
+        """
+        return _units.trajectories(self._parts, self._data(data), times)
+
+    def annotate(self, adata: Any, key: str = "cluster") -> None:
+        """Write the labels to `adata.var[key]` and the probabilities to `adata.varm`, by id."""
+        ids = self._ids.astype(str)
+        if not adata.var_names.isin(ids).any():
+            raise TorchmixError("None of the fit's ids is among the AnnData's var_names.")
+        adata.var[key] = (
+            self.labels.set_axis(ids).reindex(adata.var_names, fill_value=-1).to_numpy()
+        )
+        adata.varm[f"{key}_probabilities"] = (
+            self.probabilities.set_axis(ids).reindex(adata.var_names).to_numpy()
+        )
+
+    def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
+        """ "profiles", "heatmap", "certainty" or "history". `path` also saves it as PNG, SVG or PDF."""
+        return import_module("torchmix.report._figures").plot_fit(self, kind, path)
+
+    def report(self, path: PathLike, selection: Any = None) -> Path:
+        """Write one HTML file that works offline; with the curves of a `Selection`, if given."""
+        return import_module("torchmix.report._page").write_report(self, path, selection)
+
+    def save(self, path: PathLike, *, include_data: bool | None = None) -> Path:
+        """Write the fit for `torchmix.load`. The data are included by default up to 5 million values."""
+        from ._saved import save
+
+        return save(self, path, include_data)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return _summary.as_html(self)

@@ -1,0 +1,125 @@
+"""What a fitted model says of each unit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._core.collective import ALONE, Collective
+from .._core.errors import number
+from ..components._predictor import Phase
+from ..data._blocks import Dataset
+from ..mixture._parts import Parts
+from ..mixture._sweep import Sweep, normalize
+
+UNUSABLE, UNCERTAIN = -1, -2
+# Above this many, a fit computes its probabilities only when they are asked for.
+_PROBABILITIES_KEPT = 2**25
+
+
+@dataclass(frozen=True)
+class Scores:
+    labels: np.ndarray
+    certainty: np.ndarray  # the largest probability; NaN if the unit is unusable
+    probabilities: np.ndarray | None  # left out if it would be very large
+    weights: np.ndarray  # the mixing weights, averaged over the units
+    sizes: np.ndarray  # [3, K]: Σ probability, number of labels, Σ certainty of those labelled
+    log_likelihood: float
+    entropy: float
+    log_certainty: float  # Σ log of the largest probability
+    n_units: int
+    n_values: int
+
+
+@torch.no_grad()
+def score(
+    parts: Parts,
+    dataset: Dataset,
+    *,
+    sparing: bool = False,
+    dtype: torch.dtype = torch.float64,
+    collective: Collective = ALONE,
+) -> Scores:
+    """One pass. Totals are over all processes; labels are those of this one's units."""
+    sweep, count, size = (
+        Sweep(parts, dataset, dtype, collective),
+        len(dataset.layout.counts),
+        parts.n_components,
+    )
+    labels, certainty = np.full(count, UNUSABLE), np.full(count, np.nan)
+    matrix = np.empty((count, size)) if not sparing or count * size <= _PROBABILITIES_KEPT else None
+    totals, sizes = parts.like.new_zeros(3), parts.like.new_zeros(4, size)
+    if sweep.n_units:
+        sweep.begin(Phase())
+    for block in sweep.blocks():
+        posterior, each = normalize(sweep.joint(block))
+        posterior = posterior[0].double()
+        largest, label = posterior.max(0)
+        entropy = -torch.dot(posterior.flatten(), posterior.log().flatten())
+        totals += torch.stack([each.sum(dtype=torch.float64), entropy, largest.log().sum()])
+        sizes[0] += posterior.sum(-1)
+        sizes[1].index_add_(0, label, torch.ones_like(largest))
+        sizes[2].index_add_(0, label, largest)
+        sizes[3] += parts.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
+        labels[block.units], certainty[block.units] = label.cpu().numpy(), largest.cpu().numpy()
+        if matrix is not None:
+            matrix[block.units] = posterior.T.cpu().numpy()
+    total, summed = (tensor.cpu().numpy() for tensor in collective.sum([totals, sizes]))
+    weights = summed[3] / sweep.n_units if sweep.n_units else parts.typical_weights().cpu().numpy()
+    if matrix is not None and dataset.layout.units is not None:
+        matrix[labels == UNUSABLE] = weights
+    log_likelihood = float(total[0]) - sweep.n_values * math.log(parts.scale)
+    return Scores(
+        labels,
+        certainty,
+        matrix,
+        weights,
+        summed[:3],
+        log_likelihood,
+        float(total[1]),
+        float(total[2]),
+        sweep.n_units,
+        sweep.n_values,
+    )
+
+
+class Prediction:
+    """Units assigned to the components of a fitted model."""
+
+    def __init__(self, ids: pd.Index, scores: Scores) -> None:
+        self._ids, self._scores = ids, scores
+
+    @property
+    def log_likelihood(self) -> float:
+        return self._scores.log_likelihood
+
+    @cached_property
+    def labels(self) -> pd.Series:
+        """The most probable component by id; -1 for a unit with no usable value."""
+        return pd.Series(self._scores.labels, self._ids, name="cluster")
+
+    @cached_property
+    def certainty(self) -> pd.Series:
+        """The largest probability by id."""
+        return pd.Series(self._scores.certainty, self._ids, name="certainty")
+
+    @cached_property
+    def probabilities(self) -> pd.DataFrame:
+        """By id and component. A unit with no usable value gets the mixing weights."""
+        return pd.DataFrame(self._probabilities(), self._ids, copy=False).rename_axis(
+            columns="component"
+        )
+
+    def _probabilities(self) -> np.ndarray:
+        assert self._scores.probabilities is not None
+        return self._scores.probabilities
+
+    def assign(self, threshold: float) -> pd.Series:
+        """The labels, with the residual class -2 where the largest probability is below `threshold`."""
+        threshold = number("threshold", threshold, 0, 1, closed=True)
+        return self.labels.mask(self.certainty < threshold, UNCERTAIN)

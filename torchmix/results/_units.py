@@ -1,0 +1,180 @@
+"""Predictions within units: missing values, random effects and trajectories."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._core.errors import TorchmixError, plural, warn
+from ..components._gaussian import Gaussian
+from ..data._build import long_table
+from ..data._profiles import Profiles
+from ..data._table import CELL, SERIES, Table
+from ..mixture._parts import Parts
+
+
+def _blocks(parts: Parts, table: Table, *, unobserved: bool) -> Any:
+    dataset = parts.dataset(table, unobserved=unobserved)
+    dense = any(isinstance(group, Gaussian) and not group.independent for group in parts.members)
+    for block in parts.blocks(dataset, dense=dense):
+        prior = parts.mixing.log_weights(block)
+        yield block, torch.where(block.counts > 0, parts.joint(block), prior)[0].softmax(0)
+
+
+@torch.no_grad()
+def conditional_moments(parts: Parts, table: Table, *, own: bool = False) -> np.ndarray:
+    """Mean and standard deviation of each value given the unit's observed ones, [2, values].
+
+    Both average over the components. With `own`, a third row holds the unit's curve: that of the
+    components plus its predicted random effects.
+    """
+    result = np.full((2 + own, table.values.numel()), np.nan)
+    for block, posterior in _blocks(parts, table, unobserved=True):
+        shape, weights = (-1, len(block), block.length), posterior.unsqueeze(-1)
+        moments = [group.conditional(block) for group in parts.members]
+        means, variances = (torch.cat([m[j][0].expand(shape) for m in moments]) for j in (0, 1))
+        mean = (weights * means).sum(0)
+        rows = [mean, (weights * (variances + (means - mean) ** 2)).sum(0).sqrt()]
+        if own:
+            curves = [
+                g.curve(block) + sum(effect for _, effect in g.predicted_effects(block))
+                if isinstance(g, Gaussian) and not g.independent
+                else moment[0]
+                for g, moment in zip(parts.members, moments, strict=True)
+            ]
+            rows.append((weights * torch.cat([curve[0].expand(shape) for curve in curves])).sum(0))
+        source = block.source()
+        result[:, source[source >= 0]] = torch.stack(rows).cpu().numpy()[:, source >= 0]
+    values = table.values.detach().cpu().numpy().ravel()
+    observed = ~np.isnan(values)
+    result[0, observed], result[1, observed] = values[observed], 0
+    return result
+
+
+def imputed(parts: Parts, table: Table) -> tuple[Profiles, Profiles]:
+    """The completed values, and their standard deviations."""
+    try:
+        moments = conditional_moments(parts, table)
+    except TorchmixError:
+        moments = _moments_at_seen_cells(parts, table)
+    if left := int(np.isnan(moments[0]).sum()):
+        warn(
+            f"{plural(left, 'value')} stay missing: their covariates are missing, or the model "
+            "has no parameter for their time."
+        )
+    tensors = (torch.from_numpy(row).view(table.values.shape).to(table.values) for row in moments)
+    values, deviations = (Profiles(replace(table, values=t, mapped=False)) for t in tensors)
+    return values, deviations
+
+
+def _moments_at_seen_cells(parts: Parts, table: Table) -> np.ndarray:
+    """A model with parameters for each cell knows nothing of one that was never observed."""
+    missing = table.values.isnan().cpu().numpy()
+    cells = table.column(CELL)
+    seen = pd.Index(cells).isin(cells[~(missing.all(0) if table.wide else missing)])
+    if table.names.time is not None:
+        rows = table.rows.assign(**{table.names.time: table.rows[table.names.time].where(seen)})
+        return conditional_moments(parts, replace(table, rows=rows))
+    moments = np.full((2, *missing.shape), np.nan)
+    moments[..., seen] = conditional_moments(
+        parts, table.take_samples(np.flatnonzero(seen))
+    ).reshape(2, len(table), -1)
+    return moments.reshape(2, -1)
+
+
+@torch.no_grad()
+def random_effects(parts: Parts, table: Table) -> pd.DataFrame:
+    """Each unit's effects under its most probable component, one row for each effect."""
+    if not any(isinstance(group, Gaussian) and group.effects for group in parts.members):
+        raise TorchmixError(
+            "The model has no random effects. Add them with random=tm.RandomEffects(...)."
+        )
+    pieces = []
+    for block, posterior in _blocks(parts, table, unobserved=False):
+        labels, first, units = posterior.argmax(0).cpu().numpy(), 0, block.unit_positions()
+        for group in parts.members:
+            rows = np.flatnonzero((labels >= first) & (labels < first + group.n_components))
+            if isinstance(group, Gaussian) and group.effects:
+                for effects, (values, _) in zip(
+                    group.effects, group.predicted_effects(block), strict=True
+                ):
+                    chosen = values[0].cpu().numpy()[labels[rows] - first, rows]
+                    names = np.full((len(block), chosen.shape[1]), "", dtype=object)
+                    if effects.level == "replicate":
+                        names = _replicate_names(
+                            table, block, effects.replicate_of(block)[0], names.shape
+                        )
+                    unit, copy, term = np.indices(chosen.shape).reshape(3, -1)
+                    piece = {
+                        "unit": units[rows][unit],
+                        "component": labels[rows][unit],
+                        "level": effects.level,
+                        "replicate": names[rows][unit, copy],
+                        "name": np.array(effects.basis.names(), dtype=object)[term],
+                        "estimate": chosen.ravel(),
+                    }
+                    pieces.append(pd.DataFrame(piece).dropna(subset="replicate"))
+            first += group.n_components
+    found = pd.concat(pieces).sort_values("unit", kind="stable", ignore_index=True)
+    return found.assign(unit=table.units.index.take(found["unit"].to_numpy()))
+
+
+def _replicate_names(
+    table: Table, block: Any, numbers: torch.Tensor, shape: tuple[int, ...]
+) -> np.ndarray:
+    source, names = block.source(), np.full(shape, None, dtype=object)
+    unit, column = np.nonzero((source >= 0) & (block.mask.cpu().numpy() > 0))
+    copy = numbers.expand(len(block), -1).cpu().numpy()[unit, column]
+    names[unit, copy] = table.column(SERIES)[source[unit, column] % len(table.rows)]
+    return names
+
+
+def trajectories(parts: Parts, table: Table, times: Any) -> pd.DataFrame:
+    names, frame = table.names, Profiles(table).to_frame()
+    if times is not None:
+        table = _extended(parts, table, frame, np.atleast_1d(np.asarray(times, dtype=float)))
+        frame = Profiles(table).to_frame()
+    mean, deviation, own = conditional_moments(parts, table, own=True)
+    kept = [
+        name
+        for name in (
+            names.unit,
+            names.condition,
+            names.replicate,
+            names.time,
+            "sample",
+            names.value,
+        )
+        if name in frame
+    ]
+    return frame[kept].assign(fitted=own, predicted=mean, std=deviation)
+
+
+def _extended(parts: Parts, table: Table, frame: pd.DataFrame, times: np.ndarray) -> Table:
+    """The table with a missing value at each new time of each series."""
+    names = table.names
+    if names.time is None:
+        raise TorchmixError("The data have no time axis, so there are no other times to predict.")
+    series = [name for name in (names.unit, names.condition, names.replicate) if name]
+    new = frame.groupby(series, sort=False).last().reset_index().drop(columns=names.time)
+    new = new.merge(pd.DataFrame({names.time: np.unique(times)}), how="cross").assign(
+        **{names.value: np.nan}
+    )
+    for name, about in parts.frozen["covariates"].items():
+        if about["kind"] == "along":
+            if times.min() < about["times"][0] or times.max() > about["times"][-1]:
+                raise TorchmixError(
+                    f"The covariate {name!r} is unknown beyond the fitted times. Add rows with "
+                    "its values and a missing response, and pass those data."
+                )
+            new[name] = np.interp(new[names.time], about["times"], about["values"])
+    keys = [*series, names.time]
+    new = new[~pd.MultiIndex.from_frame(new[keys]).isin(pd.MultiIndex.from_frame(frame[keys]))]
+    joined = pd.concat([frame, new], ignore_index=True)
+    joined["<series>"] = joined.groupby(series).ngroup()
+    longer = long_table(joined, names.unit, names.value, names.time, "<series>")
+    return replace(longer, names=names, units=table.units.loc[longer.units.index])
