@@ -1,0 +1,113 @@
+"""How stable a clustering is under resampling."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from .._core.errors import TorchmixError, one_of, whole_number
+from ..components._group import Group
+from ..mixture._sweep import Sweep
+from ..results._fit import Fit
+from ._refit import resampled_fits, usable_data
+
+
+def _coefficients(group: Group) -> np.ndarray:
+    """[S, K, p], those of the components' own curves in the user's units."""
+    estimates = group.predictor.estimates() if group.predictor else group.estimates()
+    return torch.cat([e.value for e in estimates if not e.tied], -1).cpu().numpy()
+
+
+@torch.no_grad()
+def bmv(
+    fit: Fit,
+    replicates: int = 50,
+    *,
+    resample: str = "units",
+    volume: str = "determinant",
+    starts: int = 4,
+    seed: int | None = 0,
+) -> float:
+    """Qin and Self's bootstrapped maximum volume. Smaller means more stable cluster centres.
+
+    The model is refitted to bootstrap samples, and its components are matched to the fit's by the
+    Euclidean distance of their coefficients. BMV is the largest volume among the K covariance
+    matrices of those coefficients.
+
+    Args:
+        fit: A fit that holds its data.
+        replicates: The number of bootstrap samples.
+        resample: "units", or "samples" for the columns of a grid.
+        volume: "determinant" for det ** (1 / p), or "eigenvalue" for the largest one.
+        starts: New k-means++ starts for each sample, besides the fit's own parameters.
+        seed: For the samples and the starts.
+    """
+    one_of("resample", resample, ["units", "samples"])
+    one_of("volume", volume, ["determinant", "eigenvalue"])
+    whole_number("starts", starts, 0)
+    original = {
+        g: _coefficients(group)[0] for g, group in enumerate(fit._parts.members) if not group.noise
+    }
+    widest = max(centers.shape[1] for centers in original.values())
+    if whole_number("replicates", replicates, 2) <= widest and volume == "determinant":
+        raise TorchmixError(
+            f"A determinant of {widest} coefficients needs more than {widest} replicates. Raise "
+            "replicates, or use volume='eigenvalue'."
+        )
+    matched: dict[int, list[np.ndarray]] = {g: [] for g in original}
+    batches = resampled_fits(
+        fit, usable_data(fit), replicates, resample, starts, np.random.default_rng(seed)
+    )
+    for sweep, _ in batches:
+        for g, centers in original.items():
+            for found in _coefficients(sweep.parts.members[g]):
+                distances = np.square(centers[:, None] - found).sum(-1)
+                matched[g].append(found[linear_sum_assignment(distances)[1]])
+    volumes = []
+    for draws in (np.stack(each, 1) for each in matched.values()):
+        centered = draws - draws.mean(1, keepdims=True)
+        values = np.linalg.eigvalsh(centered.transpose(0, 2, 1) @ centered / (replicates - 1)).clip(
+            1e-300
+        )
+        volumes += list(
+            values[:, -1] if volume == "eigenvalue" else np.exp(np.log(values).mean(-1))
+        )
+    return float(max(volumes))
+
+
+@torch.no_grad()
+def stability(
+    fit: Fit, replicates: int = 50, *, starts: int = 4, seed: int | None = 0
+) -> pd.DataFrame:
+    """For each cluster, its Jaccard similarity to the most similar cluster of a bootstrap refit.
+
+    `jaccard` is the mean over the replicates, and `dissolved` the share of them at or below 0.5.
+    Each comparison covers the units that were drawn. `starts` is as in `bmv`.
+    """
+    whole_number("replicates", replicates)
+    dataset, each = usable_data(fit), torch.arange(fit.n_components, device=fit._parts.like.device)
+    original = Sweep(fit._parts, dataset).all_joint()[0].argmax(0) == each[:, None]
+    found = []
+    for sweep, weights in resampled_fits(
+        fit,
+        dataset,
+        replicates,
+        "units",
+        whole_number("starts", starts, 0),
+        np.random.default_rng(seed),
+    ):
+        drawn = (weights > 0).unsqueeze(1)
+        before, after = (
+            (original & drawn).double(),
+            ((sweep.all_joint().argmax(1, True) == each[:, None]) & drawn).double(),
+        )
+        common = before @ after.mT
+        similarity = (
+            common / (before.sum(-1, True) + after.sum(-1, True).mT - common).clamp_min(1)
+        ).amax(-1)
+        found.append(similarity.masked_fill(before.sum(-1) == 0, torch.nan))
+    table = pd.DataFrame(torch.cat(found).cpu().numpy())
+    dissolved = (table <= 0.5).sum() / table.count()
+    return pd.DataFrame({"jaccard": table.mean(), "dissolved": dissolved}).rename_axis("component")

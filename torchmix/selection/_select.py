@@ -1,0 +1,261 @@
+"""Fitting a grid of models and numbers of components."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._core import limits
+from .._core.collective import Collective
+from .._core.errors import TorchmixError, one_of, warn, whole_number
+from .._core.files import PathLike
+from ..data._profiles import Profiles, table_of
+from ..data._table import Table
+from ..mixture._model import Mixture
+from ..mixture._seeding import canonical_order
+from ..results._fit import Fit
+from ..training._bar import Bar
+from ..training._fitter import Fitter
+from ..training._search import Search, varied_group
+from ..training._settings import Settings
+from ..training._trainer import EMTrainer, announce, run_job
+from ._bootstrap import bmv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CRITERIA = ("bic", "bic_units", "aic", "icl", "heldout")
+Key = tuple[str, int]
+
+
+class Selection:
+    """The fits of `select`.
+
+    Attributes:
+        best: The fit with the best criterion among those without a singular covariance.
+        table: A row for each model and requested K, with the fitted K and the criteria.
+        fits: Every fit, by (model name, requested K).
+        criterion: What chose `best`.
+        warnings: What `select` warned of.
+    """
+
+    def __init__(self, fits: dict[Key, Fit], criterion: str, heldout: dict[Key, float]) -> None:
+        self.fits, self.criterion, self.warnings = fits, criterion, list[str]()
+        self.table = table = pd.DataFrame([_row(key, fit) for key, fit in fits.items()])
+        if criterion == "heldout":
+            table["heldout"] = [heldout.get(key, np.nan) for key in fits]
+        loss = table[criterion] * (-1 if criterion == "heldout" else 1)
+        # A variance at the floor adds a spike to the likelihood, whose height is arbitrary.
+        eligible = table["singular"] == table["singular"].min()
+        close = loss.where(eligible) <= loss[eligible].min() + 1e-3
+        chosen = int((table["requested_k"] - table["fitted_k"]).where(close, np.inf).argmin())
+        table["best"] = table.index == chosen
+        self.best: Fit = list(fits.values())[chosen]
+        if not eligible.all():
+            self.warnings.append(
+                f"{int((~eligible).sum())} of the fits have a singular covariance and were not "
+                "considered; see the column 'singular'."
+            )
+        row = table.iloc[chosen]
+        tried = table.loc[table["model"] == row["model"], "requested_k"]
+        at_top = row["fitted_k"] == tried.max()
+        if len(tried) > 1 and (at_top or 1 < row["requested_k"] == tried.min()):
+            self.warnings.append(
+                f"The best K, {row['requested_k']}, is at the edge of the range {tried.min()} to "
+                f"{tried.max()}. Widen the range."
+            )
+
+    def add_bmv(self, replicates: int = 50, **options: Any) -> pd.DataFrame:
+        """Add the column `bmv` to the table and the plot. The options are those of `torchmix.bmv`."""
+        self.table["bmv"] = [bmv(fit, replicates, **options) for fit in self.fits.values()]
+        return self.table
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """The criteria against K, with BMV beside them if it was added."""
+        return import_module("torchmix.report._figures").plot_selection(self, path)
+
+    def __repr__(self) -> str:
+        return self.table.to_string(index=False, float_format="{:.6g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False, float_format="{:.6g}".format)
+
+
+def _row(key: Key, fit: Fit) -> dict[str, Any]:
+    parts = fit._parts
+    return {
+        "model": key[0],
+        "requested_k": key[1],
+        "fitted_k": key[1]
+        - sum(each["group"] == fit._record.settings["group"] for each in fit._record.dropped),
+        **{
+            name: getattr(fit, name)
+            for name in (
+                "log_likelihood",
+                "n_parameters",
+                "aic",
+                "bic",
+                "bic_units",
+                "icl",
+                "converged",
+            )
+        },
+        "singular": int(parts.floored().max()),
+    }
+
+
+def select(
+    model: Mixture | Mapping[str, Mixture],
+    data: Profiles,
+    *,
+    components: int | Iterable[int],
+    criterion: str = "bic",
+    trainer: EMTrainer | None = None,
+    folds: int = 5,
+) -> Selection:
+    """Fit each model with each number of components, and choose one.
+
+    Args:
+        model: A mixture, or a dict of named ones.
+        data: The units to cluster.
+        components: The sizes to give each model's first group that is not noise.
+        criterion: "bic", "bic_units", "aic", "icl", or "heldout" for the cross-validated
+            log-likelihood.
+        trainer: The settings of every fit. Neighbouring K lend each other starts.
+        folds: For "heldout": the units are split into this many folds, each fitted afresh.
+    """
+    one_of("criterion", criterion, CRITERIA)
+    models = (
+        {str(k): v for k, v in model.items()} if isinstance(model, Mapping) else {"model": model}
+    )
+    if not models or not all(isinstance(each, Mixture) for each in models.values()):
+        raise TorchmixError("model must be a tm.Mixture or a dict of named ones.")
+    wanted = components if isinstance(components, Iterable) else [components]
+    counts = sorted(
+        {whole_number("A number of components", k, 1, limits.COMPONENTS) for k in wanted}
+    )
+    if not counts:
+        raise TorchmixError("components is empty. Give a range such as range(2, 11).")
+    trainer = EMTrainer() if trainer is None else trainer
+    if trainer.checkpoint is not None:
+        raise TorchmixError("A checkpoint holds one fit, and select makes many. Leave it out.")
+    if criterion != "heldout" and folds != 5:
+        raise TorchmixError("folds applies to criterion='heldout' only.")
+    if trainer.seed is None and not trainer.sharded:
+        trainer = replace(trainer, seed=secrets.randbelow(2**32))
+    table = table_of(data)
+    fits = _fit_grid(models, counts, trainer, table)
+    interrupted = any(fit.stop_reason == "interrupted" for fit in fits.values())
+    heldout = {}
+    if criterion == "heldout" and not interrupted:
+        heldout = _cross_validate(
+            models, counts, trainer, next(iter(fits.values())), whole_number("folds", folds, 2)
+        )
+    selection = Selection(
+        fits, "bic" if criterion == "heldout" and interrupted else criterion, heldout
+    )
+    if interrupted:
+        selection.warnings.append(
+            "The selection was interrupted; these are the fits that it had reached."
+        )
+    elif len(fits) < len(models) * len(counts):
+        selection.warnings.append("Some K were skipped: they exceed the number of distinct units.")
+    if len({fit._scores.n_values for fit in fits.values()}) > 1:
+        raise TorchmixError(
+            "The models use different values, because some of their covariates are missing, so "
+            "their criteria cannot be compared. Remove the incomplete rows first."
+        )
+    announce(selection.best)
+    for message in selection.warnings:
+        warn(message)
+    return selection
+
+
+def _fit_grid(
+    models: dict[str, Mixture], counts: list[int], settings: Settings, table: Table
+) -> dict[Key, Fit]:
+    fits = run_job(settings, partial(_fit_all, models, counts), table)
+    return {(fit._record.settings["name"], fit._record.settings["k"]): fit for fit in fits}
+
+
+def _fit_all(
+    models: dict[str, Mixture],
+    counts: list[int],
+    settings: Settings,
+    table: Table,
+    _: None,
+    collective: Collective,
+) -> list[Fit]:
+    fits = []
+    with Bar(collective.rank == 0 and settings.progress, 2 * len(models) * len(counts)) as bar:
+        for name, model in models.items():
+            largest, varied = model.fresh(), varied_group(model._parts)
+            largest._parts.members[varied].n_components = counts[-1]
+            fitter = Fitter(settings, largest, table, bar, collective)
+            label = f"{name}, " if len(models) > 1 else ""
+            for count, search in _search_all(fitter, varied, counts, label).items():
+                bar.title = f"{label}K = {count}: "
+                fit = fitter.finish(search)
+                fit._record.settings.update(name=name, group=varied, k=count)
+                fits.append(fit)
+                bar.advance()
+            if fitter.interrupted:
+                break
+    return fits
+
+
+def _search_all(fitter: Fitter, varied: int, counts: list[int], label: str) -> dict[int, Search]:
+    """Up the range and down again, each K starting also from its neighbour's best."""
+    sizes, seeder, searches = fitter.template.sizes, fitter.pilot[1], dict[int, Search]()
+    others = sum(sizes) - sizes[varied] - fitter.template.mixing.n_noise
+    seeder.check_distinct(counts[0] + others)
+    first = sum(sizes[:varied])
+    try:
+        for count in (count for count in counts if count + others <= seeder.distinct):
+            fitter.bar.title = f"{label}K = {count}: "
+            searches[count] = search = fitter.new_search(
+                [*sizes[:varied], count, *sizes[varied + 1 :]]
+            )
+            search.start()
+            if count - 1 in searches:
+                search.borrow(searches[count - 1], first + count - 1)
+            search.improve(patience=1 if count - 1 in searches else 2)
+            fitter.bar.advance()
+        for count in sorted(searches, reverse=True):
+            fitter.bar.title = f"{label}K = {count} again: "
+            if count + 1 in searches:
+                searches[count].borrow(searches[count + 1], first + count)
+            searches[count].improve(patience=1)
+    except KeyboardInterrupt:
+        searches = {count: search for count, search in searches.items() if search.best is not None}
+        if not searches:
+            raise
+        fitter.interrupted = True
+    return searches
+
+
+def _cross_validate(
+    models: dict[str, Mixture], counts: list[int], settings: Settings, fit: Fit, folds: int
+) -> dict[Key, float]:
+    if settings.sharded:
+        raise TorchmixError("criterion='heldout' is not available with sharded=True.")
+    table = fit._data(None)
+    order = np.random.default_rng(settings.seed).permutation(
+        canonical_order(fit._parts.dataset(table).layout)
+    )
+    if len(order) < folds:
+        raise TorchmixError(f"There are {len(order)} units for {folds} folds. Use fewer folds.")
+    totals = dict.fromkeys(((name, count) for name in models for count in counts), 0.0)
+    for held in np.array_split(order, folds):
+        fits = _fit_grid(models, counts, settings, table.take(np.setdiff1d(order, held)))
+        test = Profiles(table.take(held))
+        for key in totals:
+            totals[key] += fits[key].predict(test).log_likelihood if key in fits else -np.inf
+    return totals

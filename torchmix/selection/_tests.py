@@ -1,0 +1,125 @@
+"""Likelihood-ratio tests."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from scipy import special
+
+from .._core.errors import TorchmixError, warn, whole_number
+from ..data._profiles import Profiles
+from ..data._table import Table, concatenate
+from ..mixture._model import wrap
+from ..mixture._seeding import Seeder
+from ..mixture._sweep import Sweep
+from ..results._fit import Fit
+from ..training._loop import Rules
+from ..training._moves import propose, with_gap
+from ..training._search import typical_width, varied_group
+from ._refit import BATCH_ELEMENTS, best_of_each, bootstrap_rules, usable_data
+
+
+@dataclass(frozen=True)
+class TestResult:
+    statistic: float  # twice the gain in log-likelihood
+    p_value: float
+    df: float | None = None
+    null_statistics: np.ndarray | None = field(default=None, repr=False)
+
+
+def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
+    """The chi-squared test of a model against one that contains it, with the same K.
+
+    It is conservative if the smaller model lies on a boundary of the larger, as for a variance.
+    """
+    sizes = [
+        (fit._scores.n_units, fit._scores.n_values, fit._parts.frozen["steps"])
+        for fit in (smaller, larger)
+    ]
+    if sizes[0] != sizes[1] or not np.allclose(
+        *(fit._parts.frozen["scaling"] for fit in (smaller, larger))
+    ):
+        raise TorchmixError(
+            "The two fits are of different data, so their likelihoods cannot be compared."
+        )
+    if smaller.n_components != larger.n_components:
+        raise TorchmixError(
+            "The chi-squared distribution does not hold between different K. Use tm.bootstrap_test."
+        )
+    if (df := larger.n_parameters - smaller.n_parameters) <= 0:
+        raise TorchmixError("The second fit must have more parameters than the first.")
+    statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
+    if statistic < -1e-3:
+        warn(
+            "The larger model fits worse: it is at a local optimum, or the models are not nested. Try init=smaller."
+        )
+    return TestResult(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
+
+
+@torch.no_grad()
+def bootstrap_test(
+    fit: Fit, replicates: int = 99, *, starts: int = 8, seed: int | None = 0
+) -> TestResult:
+    """The parametric bootstrap test of the fit's K components against K + 1.
+
+    The data and every sample drawn from the fit are treated alike: K is refitted from the fit's
+    parameters, and K + 1 from `starts` splits and re-seeds of that. A stronger search on the data
+    alone would make the test too liberal.
+    """
+    whole_number("replicates", replicates)
+    whole_number("starts", starts)
+    generator, dataset, model = np.random.default_rng(seed), usable_data(fit), wrap(fit._parts)
+    data, n_units = Profiles(dataset.layout.table), dataset.layout.n_units
+    # Samples are laid end to end, and each start weights only its own. That is quadratic in the
+    # batch, and pays while the data are too small to fill a pass.
+    cost = n_units * typical_width(Sweep(fit._parts, dataset)) * starts
+    batch = int(np.clip(math.sqrt(BATCH_ELEMENTS / 8 / cost), 1, 8))
+    rules, found = bootstrap_rules(fit, min(0.005, 5 / n_units)), list[float]()
+    for begin in range(0, replicates + 1, batch):
+        numbers = range(begin, min(begin + batch, replicates + 1))
+        samples = [
+            model.sample(data, int(generator.integers(2**62))) if i else data for i in numbers
+        ]
+        found += _statistics(
+            fit, [sample._table for sample in samples], starts, rules, generator
+        ).tolist()
+    observed, null = found[0], np.array(found[1:])
+    return TestResult(
+        observed, float((1 + (null >= observed).sum()) / (replicates + 1)), None, null
+    )
+
+
+def _statistics(
+    fit: Fit, tables: list[Table], starts: int, rules: Rules, generator: np.random.Generator
+) -> np.ndarray:
+    count, n_units, smaller = len(tables), len(tables[0]), fit._parts.copy()
+    dataset = smaller.dataset(concatenate(tables))
+    weights = torch.eye(
+        count, dtype=smaller.like.dtype, device=smaller.like.device
+    ).repeat_interleave(n_units, 1)
+    sweep = Sweep(smaller, dataset).prepare()
+    smaller.adopt(fit._parts, count)
+    null = best_of_each(sweep, sweep.state(), weights, rules)
+
+    sizes, varied = smaller.sizes, varied_group(smaller)
+    position = sum(sizes[: varied + 1])
+    sizes[varied] += 1
+    larger = smaller.copy(components=sizes)
+    given = weights.new_zeros(count, starts, sum(sizes), count * n_units)
+    for i, (table, joint) in enumerate(zip(tables, sweep.all_joint(), strict=True)):
+        own = slice(i * n_units, (i + 1) * n_units)
+        seeder = Seeder(larger, larger.dataset(table))
+        given[i, :, :, own] = propose(
+            with_gap(joint[:, own], position),
+            ~larger.mixing.noise,
+            seeder,
+            starts,
+            generator,
+            position,
+        )
+    sweep = Sweep(larger, dataset).prepare()
+    sweep.start_from(given.flatten(0, 1), count * starts, weights.repeat_interleave(starts, 0))
+    return 2 * (best_of_each(sweep, sweep.state(), weights, rules) - null).clip(0)

@@ -1,0 +1,6 @@
+"""Simulated data. `units["component"]` holds the truth, and the same seed gives the same data."""
+
+from ._expression import counts, integrated_ar, time_course
+from ._patients import delirium, exchangeable_lines, patients
+
+__all__ = ["counts", "delirium", "exchangeable_lines", "integrated_ar", "patients", "time_course"]
