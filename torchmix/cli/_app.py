@@ -1,0 +1,155 @@
+"""The commands, and the translation of errors into one line."""
+
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from .._core.errors import TorchmixError, TorchmixWarning
+from . import _options as o
+
+app = typer.Typer(
+    help="Cluster things that are measured repeatedly: genes over a time course, patients over visits.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_ARGUMENTS = "unit|time|value|replicate|samples|columns|duplicates|sheet|encoding|decimal|shared|membership|trials|max_iter|size_factors|device"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"torchmix {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+# fmt: off
+@app.command()
+def fit(
+    file: o.Table, out: o.Out, components: o.Components = None,
+    unit: o.Unit = None, time: o.Time = None, times: o.Times = None, no_time: o.NoTime = False,
+    value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
+    columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
+    sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    log: o.Log = False, pseudocount: o.Pseudocount = None, top: o.Top = None,
+    standardize: o.Standardize = False,
+    model: o.Model = None, family: o.Family = None, mean: o.Mean = None, formula: o.Formula = None,
+    df: o.Df = None, degree: o.Degree = None, period: o.Period = None, by: o.By = None,
+    smoothing: o.Smoothing = None, covariance: o.Covariance = None,
+    variance_by: o.VarianceBy = None, tied: o.Tied = False, random: o.Random = None,
+    random_replicate: o.RandomReplicate = None, random_structure: o.RandomStructure = None,
+    shared: o.Shared = None, membership: o.Membership = None, flat: o.Flat = False,
+    noise: o.Noise = None, noise_max_weight: o.NoiseMaxWeight = None,
+    size_factors: o.SizeFactors = None, level: o.Level = None, offset: o.Offset = None,
+    trials: o.Trials = None,
+    criterion: o.Criterion = None, seed: o.Seed = 0, starts: o.Starts = None, init: o.Init = None,
+    tol: o.Tol = None, max_iter: o.MaxIter = None, min_weight: o.MinWeight = None,
+    classification: o.Classification = False, device: o.Device = None, dtype: o.Dtype = None,
+    devices: o.Devices = None, checkpoint: o.Checkpoint = None,
+    overwrite: o.Overwrite = False, threshold: o.Threshold = None, impute: o.Impute = False,
+    bmv: o.Bmv = None, figures: o.Figures = "png", quiet: o.Quiet = False,
+) -> None:
+    """Cluster the units of a file, and write tables, figures and a report."""
+    given = dict(locals())
+    from ._commands import run_fit
+
+    run_fit(given)
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model, or its folder.")],
+    file: o.Table,
+    out: Annotated[Path, typer.Option("--out", "-o", help="A CSV file, or a folder for one.")],
+    unit: o.Unit = None, time: o.Time = None, times: o.Times = None, no_time: o.NoTime = False,
+    value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
+    columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
+    sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    overwrite: o.Overwrite = False, threshold: o.Threshold = None, quiet: o.Quiet = False,
+) -> None:
+    """Assign new units with a saved model. The file is read and preprocessed as the model's was."""
+    given = dict(locals())
+    from ._commands import run_predict
+
+    run_predict(given)
+
+
+@app.command()
+def inspect(
+    file: o.Table,
+    unit: o.Unit = None, time: o.Time = None, times: o.Times = None, no_time: o.NoTime = False,
+    value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
+    columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
+    sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
+    decimal: o.Decimal = None,
+) -> None:
+    """Show how a file is understood, without fitting anything."""
+    given = dict(locals())
+    from ._commands import run_inspect
+
+    run_inspect(given)
+# fmt: on
+
+
+@app.command()
+def demo(
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Default: a new folder, torchmix-demo.")
+    ] = None,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Cluster a simulated time course."""
+    given = dict(locals())
+    from ._commands import run_demo
+
+    run_demo(given)
+
+
+def as_flags(message: str) -> str:
+    """The library names its arguments; here they are flags."""
+    message = message.replace("time=False", "--no-time").replace(
+        "Give them with time=", "Give them with --times"
+    )
+    pattern = rf"(?<![\w'\"])(?<!\w\()({_ARGUMENTS})=(?=(.?))"
+    return re.sub(
+        pattern,
+        lambda m: f"--{m[1].replace('_', '-')}" + " " * (m[2] == "'" or m[2].isalnum()),
+        message,
+    )
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TorchmixWarning)  # the commands print them as notes
+            app(arguments, prog_name="torchmix")
+    except (TorchmixError, OSError) as error:
+        print(f"Error: {as_flags(str(error))}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except MemoryError:
+        print(
+            "Error: out of memory. Use fewer units (--top), columns or components.", file=sys.stderr
+        )
+        raise SystemExit(1) from None

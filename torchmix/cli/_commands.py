@@ -1,0 +1,203 @@
+"""What the commands do."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import textwrap
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import simulate
+from .._core.errors import TorchmixError, listing, number, one_of, plural, whole_number
+from .._core.files import atomic
+from ..data._profiles import Profiles
+from ..mixture._model import Mixture
+from ..report._style import FORMATS
+from ..results._saved import load
+from ..selection._select import CRITERIA, Selection, select
+from ..training._search import varied_group
+from ..training._trainer import EMTrainer
+from . import _input, _models, _output
+from ._app import as_flags
+from ._flags import Flags
+
+_TRAINER = (
+    "seed",
+    "starts",
+    "tol",
+    "max_iter",
+    "min_weight",
+    "classification",
+    "device",
+    "dtype",
+    "devices",
+    "checkpoint",
+)
+
+
+class _Printer:
+    def __init__(self, quiet: bool) -> None:
+        # Under torchrun every process runs the command, and only the first speaks and writes.
+        self.first = os.environ.get("RANK", "0") == "0"
+        self.quiet = quiet or not self.first
+
+    def __call__(self, text: str) -> None:
+        if not self.quiet:
+            # Ids and headers must not reach the terminal as control sequences.
+            print("".join(c if c.isprintable() or c == "\n" else "?" for c in text), flush=True)
+
+    def notes(self, notes: Any) -> None:
+        for note in notes:
+            self(textwrap.fill(f"Note: {as_flags(note)}", 96, subsequent_indent="      "))
+
+
+def run_inspect(given: dict[str, Any]) -> None:
+    data, say = _input.read_file(Flags(given)), _Printer(False)
+    say(_input.describe(data, full=True))
+    say.notes(data.notes)
+
+
+def _threshold(flags: Flags) -> float | None:
+    return (
+        number("--threshold", flags.take("threshold"), 0, 1, closed=True)
+        if "threshold" in flags
+        else None
+    )
+
+
+def run_fit(given: dict[str, Any]) -> None:
+    flags = Flags(given)
+    say, out, overwrite = (
+        _Printer(flags.take("quiet", False)),
+        flags.take("out"),
+        flags.take("overwrite", False),
+    )
+    extras = _output.Extras(
+        one_of("--figures", flags.take("figures"), FORMATS),
+        _threshold(flags),
+        flags.take("impute", False),
+    )
+    counts = _models.parse_components(flags.take("components")) if "components" in flags else None
+    criterion = one_of("--criterion", flags.take("criterion", "bic"), CRITERIA)
+    replicates = whole_number("--bmv", flags.take("bmv"), 2) if "bmv" in flags else None
+    init = flags.take("init")
+    if init is not None and "starts" in flags:
+        raise TorchmixError("--starts cannot be used with --init, which is the only start.")
+    trainer = EMTrainer(**flags.take_all(_TRAINER), progress=False if say.quiet else "auto")
+    _output.check_folder(out, overwrite)
+    data = _input.read_file(flags)
+    say(_input.describe(data, full=False) + "\n")
+    data = _input.preprocess(data, flags)
+    if "model" in flags:
+        model = _models.from_yaml(flags.take("model"))
+        counts = counts or [model._parts.sizes[varied_group(model._parts)]]
+        flags.finish("with --model")
+    else:
+        model = _models.from_flags(flags, data)
+        flags.finish("with these options")
+    if init is not None or trainer.checkpoint is not None:
+        selection = _single_fit(model, data, trainer, counts, init, criterion)
+    else:
+        components = counts or _models.default_components(data)
+        selection = select(model, data, components=components, criterion=criterion, trainer=trainer)
+    if replicates is not None:
+        selection.add_bmv(replicates, seed=trainer.seed)
+    if say.first:
+        with _output.staged(out, overwrite, given["file"]) as folder:
+            _output.write_results(selection, folder, extras)
+    _conclude(selection, out, say)
+
+
+def _single_fit(
+    model: Mixture,
+    data: Profiles,
+    trainer: EMTrainer,
+    counts: list[int] | None,
+    init: str | None,
+    criterion: str,
+) -> Selection:
+    labels, parts = None, model._parts
+    varied = parts.members[varied_group(parts)]
+    if init is not None:
+        if init not in data.units:
+            raise TorchmixError(
+                f"--init {init!r} is no annotation of the units. They have: {listing(data.units.columns) or 'none'}."
+            )
+        labels = data.units[init]
+        counts = counts or [
+            labels.nunique() - (parts.n_components - parts.mixing.n_noise - varied.n_components)
+        ]
+    if counts is None or len(counts) > 1 or criterion == "heldout":
+        raise TorchmixError(
+            "--init and --checkpoint make one fit. Give -k one number, and no heldout criterion."
+        )
+    varied.n_components = counts[0]
+    fit = trainer.fit(model, data, labels)
+    fit._record.settings["group"] = varied_group(parts)
+    return Selection({("model", counts[0]): fit}, criterion, {})
+
+
+def _conclude(selection: Selection, out: Path, say: _Printer) -> None:
+    tried = selection.table["requested_k"]
+    if len(tried) > 1:
+        say(f"{'Selection':<12}K from {tried.min()} to {tried.max()}, by {selection.criterion}")
+    head, _, _ = str(selection.best.summary()).partition("\n\nNote: ")
+    say(head + "\n")
+    say.notes(selection.best.warnings + selection.warnings)
+    say(f"Results are in {out}. Open {out / 'report.html'} in a browser.")
+    if any(fit.stop_reason == "interrupted" for fit in selection.fits.values()):
+        raise SystemExit(130)
+
+
+def run_demo(given: dict[str, Any]) -> None:
+    say, out = _Printer(given["quiet"]), given["out"]
+    if out is None:
+        names = (Path("torchmix-demo" + f"-{i}" * (i > 1)) for i in itertools.count(1))
+        out = next(path for path in names if given["overwrite"] or not path.exists())
+    _output.check_folder(out, given["overwrite"])
+    trainer = EMTrainer(seed=given["seed"], progress=False if say.quiet else "auto")
+    data = simulate.time_course(seed=given["seed"])
+    note = "These data are simulated, from six curves; they are no measurements."
+    data = Profiles(
+        replace(
+            data._table,
+            source={"file": "simulated data", "layout": "simulated time course", "time_unit": "h"},
+        ).noted(note)
+    )
+    say(_input.describe(data, full=False) + "\n")
+    selection = select(
+        _models.from_flags(Flags({}), data), data, components=range(2, 10), trainer=trainer
+    )
+    with _output.staged(out, given["overwrite"]) as folder:
+        _output.write_results(selection, folder, _output.Extras())
+        wide = data.to_frame().pivot(index="unit", columns="time", values="value").round(4)
+        _output.write_csv(
+            wide.rename(columns="{:g}h".format).reset_index(), folder / "simulated.csv"
+        )
+    _conclude(selection, out, say)
+
+
+def run_predict(given: dict[str, Any]) -> None:
+    flags = Flags(given)
+    say, threshold, path, out = (
+        _Printer(given["quiet"]),
+        _threshold(flags),
+        given["model"],
+        given["out"],
+    )
+    target = out if out.suffix.lower() == ".csv" else out / "assignments.csv"
+    if target.exists() and not given["overwrite"]:
+        raise TorchmixError(f"{target} already exists. Choose another --out, or give --overwrite.")
+    fit = load(path / _output.MODEL_FILE if path.is_dir() else path)
+    data = _input.read_file(flags, fit._parts.frozen)
+    say(_input.describe(data, full=False) + "\n")
+    prediction = fit.predict(data)
+    with atomic(target) as temporary:
+        _output.write_csv(_output.assignments(prediction, threshold), temporary)
+    say.notes(prediction.warnings)
+    steps = " and ".join(step["step"] for step in fit._parts.frozen["steps"])
+    say(
+        f"Assigned {plural(int((prediction.labels >= 0).sum()), 'unit')}{f' after {steps}' * bool(steps)}. Results are in {target}."
+    )

@@ -1,0 +1,31 @@
+"""The flags of one command, with a record of which were used, so that none is ignored."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from .._core.errors import TorchmixError
+
+
+class Flags:
+    def __init__(self, given: dict[str, Any]) -> None:
+        self._left = {
+            name: value
+            for name, value in given.items()
+            if value is not None and (value is not False or name == "level")
+        }
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._left
+
+    def take(self, name: str, default: Any = None) -> Any:
+        return self._left.pop(name, default)
+
+    def take_all(self, names: Iterable[str]) -> dict[str, Any]:
+        return {name: self.take(name) for name in names if name in self}
+
+    def finish(self, context: str) -> None:
+        if self._left:
+            flags = ", ".join("--" + name.replace("_", "-") for name in self._left)
+            raise TorchmixError(f"{flags} cannot be used {context}. See torchmix fit --help.")

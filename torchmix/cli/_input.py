@@ -1,0 +1,113 @@
+"""Reading the file that a command was given, and saying what was understood."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import TorchmixError, plural
+from ..data._profiles import Profiles
+from ..data._read import read
+from ..data._table import label
+from ..mixture._reference import sample_rows
+from ._flags import Flags
+
+_READING = (
+    *("unit", "value", "replicate", "samples", "columns", "transpose", "duplicates", "sheet"),
+    *("encoding", "separator", "decimal"),
+)
+
+
+def read_file(flags: Flags, frozen: dict[str, Any] | None = None) -> Profiles:
+    """With a model's `frozen` facts, options that are not given are those of its own file."""
+    path, options = flags.take("file"), flags.take_all(_READING)
+    timing = flags.take_all(["time", "times", "no_time"])
+    if len(timing) > 1:
+        raise TorchmixError("Give only one of --time, --times and --no-time.")
+    for name, given in timing.items():
+        listed = name == "times" or (name == "time" and "," in given and "value" not in options)
+        options["time"] = given.split(",") if listed else name == "time" and given
+    if frozen is not None:
+        saved, rows = dict(frozen["reading"]), sample_rows(frozen)
+        if (
+            saved.pop("described", False)
+            and rows is not None
+            and not timing
+            and "samples" not in options
+        ):
+            options.update(
+                samples=rows.reset_index(names="<sample>"), time=None if "time" in rows else False
+            )
+        options = {**saved, **options}
+    return read(path, **options)
+
+
+def preprocess(data: Profiles, flags: Flags) -> Profiles:
+    if flags.take("log"):
+        data = data.log(pseudocount=flags.take("pseudocount", 1.0))
+    if "top" in flags:
+        data = data.most_variable(flags.take("top"))
+    return data.standardize() if flags.take("standardize") else data
+
+
+def _some(items: Iterable[Any], most: int) -> str:
+    words = [label(item) for item in items]
+    return ", ".join(words if len(words) <= most else [*words[: most - 2], "...", words[-1]])
+
+
+def describe(data: Profiles, *, full: bool) -> str:
+    table, times = data._table, data.times
+    names, most = table.names, 60 if full else 10
+    missing = table.values.isnan().numpy()
+    empty = (
+        missing.all(1)
+        if table.offsets is None
+        else np.logical_and.reduceat(missing, table.offsets[:-1])
+    )
+    shape = plural(len(table.rows), "sample" if table.wide else "row")
+    lines = {
+        "Layout": f"{table.source.get('layout', 'in memory')}; {'wide' if table.wide else 'long'}",
+        "Units": f"{len(data):,} ({_some(data.ids[:3], 3)}{', ...' * (len(data) > 3)}), in {shape}",
+        "Times": "none",
+    }
+    if times is not None:
+        unit = f" in {table.source['time_unit']}" if table.source.get("time_unit") else ""
+        lines["Times"] = f"{len(times):,}{unit}: {_some(times.tolist(), most)}"
+    for title, name in (("Replicates", names.replicate), ("Conditions", names.condition)):
+        if name is not None or full:
+            lines[title] = _some(table.rows[name].unique(), most) if name else "none"
+    lines["Missing"] = (
+        f"{plural(int(missing.sum()), 'value')} ({missing.mean():.1%}); {plural(int(empty.sum()), 'unit')} with no value"
+    )
+    roles = (names.time, names.replicate, names.condition)
+    covariates = [
+        name for name in table.rows.columns if name not in roles and name not in table.units
+    ]
+    if covariates:
+        lines["Covariates"] = _some(covariates, most)
+    if len(table.units.columns) or full:
+        lines["Set aside"] = (
+            _some(table.units.columns, most) + " (as annotations of the units)"
+            if len(table.units.columns)
+            else "none"
+        )
+    if full and not missing.all():
+        seen = table.values.numpy()[~missing]
+        lines["Values"] = f"from {seen.min():.6g} to {seen.max():.6g}, mean {seen.mean():.6g}"
+    text = [
+        textwrap.fill(line, 96, initial_indent=f"{title:<12}", subsequent_indent=" " * 12)
+        for title, line in lines.items()
+    ]
+    if full and table.wide and len(table.rows.columns):
+        with pd.option_context("display.max_colwidth", 50):
+            text += [
+                "",
+                table.rows.reset_index(names="column", allow_duplicates=True).to_string(
+                    index=False, max_rows=100, max_cols=8
+                ),
+            ]
+    return "\n".join(text)

@@ -1,0 +1,178 @@
+"""From flags or a YAML file to a model."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from .. import covariances, means
+from .._core import limits
+from .._core.errors import TorchmixError, one_of, whole_number
+from ..components._counts import Binomial, NegativeBinomial, Poisson
+from ..components._gaussian import Gaussian
+from ..components._group import Group
+from ..components._noise import NormalNoise, UniformNoise
+from ..components._student import StudentT
+from ..covariances._base import Covariance, Scaled
+from ..covariances._eigen import MODELS
+from ..covariances._random import RandomEffects
+from ..data._profiles import Profiles
+from ..means._base import Curve, Mean
+from ..means._penalized import Smooth
+from ..mixture._model import Mixture
+from ._flags import Flags
+from ._options import COVARIANCES, FAMILIES, MEANS
+
+
+def parse_components(text: str) -> list[int]:
+    match = re.fullmatch(r"\s*(\d{1,18})\s*(?:[:-]\s*(\d{1,18}))?\s*", text)
+    if match is None or int(match[1]) > int(match[2] or match[1]):
+        raise TorchmixError(
+            f"-k must be a number such as 5 or a rising range such as 2:20, not {text!r}."
+        )
+    low, high = (
+        whole_number("-k", int(n), 1, limits.COMPONENTS) for n in (match[1], match[2] or match[1])
+    )
+    return list(range(low, high + 1))
+
+
+def default_components(data: Profiles) -> list[int]:
+    """Up to 20 for genes on a grid and 8 for irregular visits, with five units for each."""
+    return list(range(1, max(1, min(20 if data._table.gridded() else 8, len(data) // 5)) + 1))
+
+
+def from_yaml(path: Path) -> Mixture:
+    from hydra.utils import instantiate
+    from omegaconf import OmegaConf
+
+    try:
+        model = instantiate(OmegaConf.load(path), _convert_="all")
+    except OSError:
+        raise
+    except Exception as error:  # YAML's, OmegaConf's and Hydra's errors have no common base
+        cause = error.__cause__ if isinstance(error.__cause__, TorchmixError) else error
+        raise TorchmixError(
+            f"Cannot build the model in {path}: {' '.join(str(cause).split())}"
+        ) from None
+    if isinstance(model, Group):
+        return Mixture(model)
+    if not isinstance(model, Mixture):
+        raise TorchmixError(
+            f"{path} must describe a model: start it with '_target_: torchmix.Mixture'."
+        )
+    return model
+
+
+def _layer(module: Any, name: str) -> Any:
+    return next(
+        getattr(module, own) for own in module.__all__ if own.lower() == name.replace("-", "")
+    )
+
+
+def _choice(flag: str, given: str, choices: tuple[str, ...]) -> str:
+    """A choice, however it is capitalised or hyphenated."""
+    spellings = {choice.replace("-", ""): choice for choice in choices}
+    return one_of(flag, spellings.get(re.sub("[-_]", "", given.lower()), given), choices)
+
+
+def _mean(flags: Flags, data: Profiles) -> Mean:
+    if "formula" in flags:
+        return means.Linear(flags.take("formula"))
+    smooth = data.times is not None and len(data.times) >= 3
+    default = "polynomial" if "degree" in flags else "thin-plate" if smooth else "free"
+    layer = _layer(means, _choice("--mean", flags.take("mean", default), MEANS))
+    options = flags.take_all(["period"]) if layer in (means.CyclicSpline, means.Sinusoid) else {}
+    if layer is means.Free:
+        options.update(flags.take_all(["by"]))
+    if issubclass(layer, Curve):
+        options["by"] = flags.take("by", data._table.names.condition)
+        options.update(
+            {"degree": flags.take("degree", 2)}
+            if layer is means.Polynomial
+            else flags.take_all(["df"])
+        )
+    if issubclass(layer, Smooth) and "smoothing" in flags:
+        given = flags.take("smoothing")
+        try:
+            options["smoothing"] = float(given)
+        except ValueError:
+            options["criterion"] = one_of(
+                "--smoothing, unless a number,", given.upper(), ["ML", "REML"]
+            )
+    return layer(**options)
+
+
+def _covariance(flags: Flags, tied: bool) -> Covariance:
+    name = flags.take("covariance", "spherical")
+    if name.upper() in MODELS:
+        return covariances.Eigen(name.upper(), tied=tied)
+    orders = re.fullmatch(r"(?i)arma\W?(\d+),\s*(\d+)\)?", name)
+    layer = (
+        covariances.ARMA
+        if orders
+        else _layer(covariances, _choice("--covariance", name, COVARIANCES))
+    )
+    options = (
+        {"by": flags.take("variance_by")}
+        if issubclass(layer, Scaled) and layer is not covariances.Diagonal
+        else {}
+    )
+    return layer(*map(int, orders.groups() if orders else ()), tied=tied, **options)
+
+
+def _continuous(flags: Flags) -> dict[str, Any]:
+    tied, levels = (
+        flags.take("tied", False),
+        {"unit": flags.take("random"), "replicate": flags.take("random_replicate")},
+    )
+    structure = flags.take("random_structure", "full") if any(levels.values()) else "full"
+    random = [
+        RandomEffects(design, structure, level, tied) for level, design in levels.items() if design
+    ]
+    return {"covariance": _covariance(flags, tied), "random": random}
+
+
+def _counts(flags: Flags, data: Profiles, binomial: bool) -> dict[str, Any]:
+    if "random" in flags or "random_replicate" in flags:
+        raise TorchmixError(
+            "Random effects are not supported for counts. Use --level, or --log without --family."
+        )
+    options = {"level": flags.take("level", not binomial), **flags.take_all(["offset"])}
+    if binomial:
+        trials = flags.take("trials", "1")
+        return {**options, "trials": int(trials) if trials.isdigit() else trials}
+    default = "none"
+    if data._table.wide and "offset" not in options:
+        # A median needs enough genes without a zero.
+        default = "median-ratio" if int((data.values > 0).all(1).sum()) >= 50 else "total"
+    sizes = flags.take("size_factors", default)
+    return {**options, "size_factors": None if sizes == "none" else sizes}
+
+
+def from_flags(flags: Flags, data: Profiles) -> Mixture:
+    family = _choice("--family", flags.take("family", "gaussian"), FAMILIES)
+    kind: Any = dict(
+        zip(FAMILIES, (Gaussian, StudentT, Poisson, NegativeBinomial, Binomial), strict=True)
+    )[family]
+    options = (
+        _continuous(flags) if issubclass(kind, Gaussian) else _counts(flags, data, kind is Binomial)
+    )
+    groups = [kind(1, _mean(flags, data), shared=flags.take("shared"), **options)]
+    if flags.take("flat"):
+        # Flat units differ in level, unless standardising has removed that.
+        centred = any(step["step"] == "standardize" for step in data._table.steps)
+        flat = (
+            {"random": None if centred else RandomEffects("1")}
+            if issubclass(kind, Gaussian)
+            else options
+        )
+        groups.append(kind(1, means.Constant(), **flat))
+    if "noise" in flags:
+        noise = (
+            UniformNoise
+            if _choice("--noise", flags.take("noise"), ("uniform", "normal")) == "uniform"
+            else NormalNoise
+        )
+        groups.append(noise(max_weight=flags.take("noise_max_weight")))
+    return Mixture(*groups, membership=flags.take("membership"))

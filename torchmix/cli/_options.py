@@ -1,0 +1,127 @@
+"""The flags, declared once for all commands."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+FAMILIES = ("gaussian", "student-t", "poisson", "negative-binomial", "binomial")
+MEANS = (
+    *("thin-plate", "p-spline", "cyclic-spline", "b-spline", "natural-spline", "truncated-power"),
+    *("polynomial", "sinusoid", "free", "constant"),
+)
+COVARIANCES = (
+    *("spherical", "diagonal", "full", "common-correlation", "ar1", "car1", "exchangeable"),
+    "squared-exponential",
+)
+
+
+def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, **more)
+
+
+Text, Whole, Real, File = str | None, int | None, float | None, Path | None
+
+Table = Annotated[Path, typer.Argument(metavar="FILE", help="A table of measurements.")]
+Unit = Annotated[Text, _flag("Input", "The column of ids. Default for a wide file: the first.")]
+Time = Annotated[Text, _flag("Input", "The time column of a long file or of the sample sheet.")]
+Times = Annotated[Text, _flag("Input", "The times of a wide file's columns, such as 0,7,14.")]
+NoTime = Annotated[bool, _flag("Input", "The columns are samples without a time.", "--no-time")]
+Value = Annotated[Text, _flag("Input", "The value column. Giving it says that the file is long.")]
+Replicate = Annotated[Text, _flag("Input", "The column that tells a unit's replicates apart.")]
+Samples = Annotated[File, _flag("Input", "A sample sheet; its first column names the samples.")]
+Columns = Annotated[Text, _flag("Input", "Use the columns that match this regular expression.")]
+Transpose = Annotated[bool, _flag("Input", "The samples are in rows.", "--transpose")]
+Duplicates = Annotated[Text, _flag("Input", "For repeated ids: error (default), keep or mean.")]
+Sheet = Annotated[Text, _flag("Input", "The Excel sheet, if not the first.")]
+Encoding = Annotated[Text, _flag("Input", "The text encoding, if it is not detected.")]
+Separator = Annotated[Text, _flag("Input", "comma, tab, semicolon, bar or space, likewise.")]
+Decimal = Annotated[Text, _flag("Input", "The decimal mark, likewise.")]
+
+Log = Annotated[bool, _flag("Preprocessing", "Take log2(value + pseudocount).", "--log")]
+Pseudocount = Annotated[Real, _flag("Preprocessing", "For --log. Default: 1.")]
+Top = Annotated[Whole, _flag("Preprocessing", "Keep this many of the most variable units.")]
+Standardize = Annotated[
+    bool, _flag("Preprocessing", "Scale each unit to mean 0 and sd 1.", "--standardize")
+]
+
+Components = Annotated[
+    Text, _flag("Model", "K, or a range such as 2:20. Default: chosen.", "-k", "--components")
+]
+Model = Annotated[
+    File, _flag("Model", "A YAML file with any model, in place of the flags below. Trusted input.")
+]
+Family = Annotated[Text, _flag("Model", f"{', '.join(FAMILIES)}. Default: gaussian.")]
+Mean = Annotated[
+    Text, _flag("Model", f"{', '.join(MEANS)}. Default: thin-plate, or free without times.")
+]
+Formula = Annotated[Text, _flag("Model", "A linear mean, such as 'type' or 'day * diet'.")]
+Df = Annotated[Whole, _flag("Model", "A spline's number of columns, intercept included.")]
+Degree = Annotated[Whole, _flag("Model", "The polynomial's degree. Default: 2.")]
+Period = Annotated[Real, _flag("Model", "Of a cyclic spline or a sinusoid.")]
+By = Annotated[
+    Text, _flag("Model", "A curve for each level of this factor. Default: the condition.")
+]
+Smoothing = Annotated[Text, _flag("Model", "ML (default), REML, or a fixed smoothing parameter.")]
+Covariance = Annotated[
+    Text, _flag("Model", f"{', '.join(COVARIANCES)}, 'arma(p,q)', or mclust's name such as VEV.")
+]
+VarianceBy = Annotated[Text, _flag("Model", "A residual variance for each level of this factor.")]
+Tied = Annotated[
+    bool, _flag("Model", "The components share their covariance and random effects.", "--tied")
+]
+Random = Annotated[Text, _flag("Model", "Random effects for each unit, such as '1 + age'.")]
+RandomReplicate = Annotated[Text, _flag("Model", "Random effects for each replicate, such as '1'.")]
+RandomStructure = Annotated[Text, _flag("Model", "full (default), diagonal or identity.")]
+Shared = Annotated[Text, _flag("Model", "A formula whose coefficients all components share.")]
+Membership = Annotated[Text, _flag("Model", "A formula of unit covariates for the weights.")]
+Flat = Annotated[
+    bool, _flag("Model", "Add a flat component, for units that do not change.", "--flat")
+]
+Noise = Annotated[Text, _flag("Model", "Add a component for outliers: uniform or normal.")]
+NoiseMaxWeight = Annotated[Real, _flag("Model", "The cap on the noise component's weight.")]
+SizeFactors = Annotated[
+    Text,
+    _flag(
+        "Counts", "median-ratio, total, a column, or none. Default: the first that the data allow."
+    ),
+]
+Level = Annotated[
+    bool | None,
+    _flag(
+        "Counts",
+        "Give each unit its own level. Default: yes, except for binomial.",
+        "--level/--no-level",
+    ),
+]
+Offset = Annotated[Text, _flag("Counts", "A column that is added to the linear predictor.")]
+Trials = Annotated[Text, _flag("Counts", "The binomial's number of trials, or their column.")]
+
+Criterion = Annotated[Text, _flag("Fitting", "bic (default), bic_units, aic, icl or heldout.")]
+Seed = Annotated[int, _flag("Fitting", "The random seed. Default: 0.")]
+Starts = Annotated[Whole, _flag("Fitting", "Plain starts, in place of the default search.")]
+Init = Annotated[Text, _flag("Fitting", "Start from the labels in this column.")]
+Tol = Annotated[Real, _flag("Fitting", "The tolerance for each value. Default: 1e-9.")]
+MaxIter = Annotated[Whole, _flag("Fitting", "The most iterations. Default: 5000.")]
+MinWeight = Annotated[Real, _flag("Fitting", "Drop components that are lighter.")]
+Classification = Annotated[bool, _flag("Fitting", "Use classification EM.", "--classification")]
+Device = Annotated[Text, _flag("Fitting", "cpu (default), cuda, cuda:N or auto.")]
+Dtype = Annotated[Text, _flag("Fitting", "float64 (default) or float32.")]
+Devices = Annotated[Whole, _flag("Fitting", "The number of processes.")]
+Checkpoint = Annotated[
+    File, _flag("Fitting", "Save to this file, and resume from it. Needs one K.")
+]
+
+Out = Annotated[Path, _flag("Output", "The folder for the results.", "--out", "-o")]
+Overwrite = Annotated[bool, _flag("Output", "Replace earlier results.", "--overwrite")]
+Threshold = Annotated[
+    Real, _flag("Output", "Label units whose largest probability is lower as -2.")
+]
+Impute = Annotated[bool, _flag("Output", "Also write imputed.csv.", "--impute")]
+Bmv = Annotated[
+    Whole, _flag("Output", "Add BMV from this many bootstrap samples to the selection.")
+]
+Figures = Annotated[str, _flag("Output", "The figures' format: png (default), svg or pdf.")]
+Quiet = Annotated[bool, _flag("Output", "Print nothing but errors.", "--quiet", "-q")]

@@ -1,0 +1,146 @@
+"""The results folder. Files are made beside it and moved in only when all are complete."""
+
+from __future__ import annotations
+
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._core.errors import TorchmixError
+from ..components._gaussian import Gaussian
+from ..report._methods import methods
+from ..report._style import FORMATS
+from ..results._curves import Curves
+from ..results._scores import Prediction
+from ..selection._select import Selection
+
+MODEL_FILE = "model.torchmix"
+_FIGURES = ("profiles", "heatmap", "certainty", "selection")
+_TABLES = (
+    "assignments",
+    "curves",
+    "parameters",
+    "selection",
+    "imputed",
+    "random_effects",
+    "simulated",
+)
+_RESULTS = [
+    *(f"{name}.csv" for name in _TABLES),
+    *(f"{name}.{ending}" for name in _FIGURES for ending in FORMATS),
+    *("summary.json", "report.html", MODEL_FILE),
+]
+
+
+@dataclass(frozen=True)
+class Extras:
+    figures: str = "png"
+    threshold: float | None = None
+    impute: bool = False
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse before the fit, not after it."""
+    parent = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    if not parent.is_dir():
+        raise TorchmixError(f"{parent} is a file. --out must name a folder.")
+    if not overwrite and any((folder / name).exists() for name in _RESULTS):
+        raise TorchmixError(
+            f"{folder} already holds results. Choose another --out, or give --overwrite."
+        )
+    tempfile.TemporaryFile(dir=parent).close()
+
+
+@contextmanager
+def staged(folder: Path, overwrite: bool, keep: Path | None = None) -> Iterator[Path]:
+    """`keep` is the input file, which is never removed as an outdated result."""
+    folder.resolve().parent.mkdir(parents=True, exist_ok=True)
+    home = folder if folder.is_dir() else folder.resolve().parent
+    with tempfile.TemporaryDirectory(prefix=".torchmix-", dir=home) as name:
+        yield Path(name)
+        check_folder(folder, overwrite)
+        folder.mkdir(exist_ok=True)
+        for result in _RESULTS:
+            if (Path(name) / result).exists():
+                (Path(name) / result).replace(folder / result)
+            elif keep is None or (folder / result).resolve() != keep.resolve():
+                (folder / result).unlink(missing_ok=True)
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula; a leading apostrophe keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    text = {
+        name: column.map(_inert)
+        for name, column in frame.items()
+        if column.dtype.kind not in "fiub"
+    }
+    frame.assign(**text).rename(columns=_inert).to_csv(path, index=False, float_format="%.12g")
+
+
+def assignments(result: Prediction, threshold: float | None) -> pd.DataFrame:
+    labels = result.labels if threshold is None else result.assign(threshold)
+    # Tiny probabilities would only make the file long.
+    probabilities = result.probabilities.round(12).add_prefix("probability_")
+    return pd.concat([labels, probabilities], axis=1).rename_axis("unit").reset_index()
+
+
+def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
+    fit = selection.best
+    uncertainty = fit._uncertainty_or_reason()
+    tables = {
+        "assignments": assignments(fit, extras.threshold),
+        "curves": Curves(fit._parts, None, None).long(
+            None if isinstance(uncertainty, str) else uncertainty, 0.95
+        ),
+        "parameters": fit.parameters(),
+        "selection": selection.table,
+    }
+    if extras.impute:
+        missing = fit.data.values.isnan().flatten().numpy()
+        tables["imputed"] = (
+            fit.impute().to_frame().assign(std=fit.impute_std().values.flatten().numpy())[missing]
+        )
+    if any(isinstance(group, Gaussian) and group.effects for group in fit._parts.members):
+        tables["random_effects"] = fit.random_effects()
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    for kind in _FIGURES[:-1]:
+        fit.plot(kind, folder / f"{kind}.{extras.figures}")
+    if len(selection.table) > 1:
+        selection.plot(folder / f"selection.{extras.figures}")
+    (folder / "summary.json").write_text(json.dumps(_summary(selection), indent=2) + "\n")
+    fit.save(folder / MODEL_FILE)
+    fit.report(folder / "report.html", selection)
+
+
+def _summary(selection: Selection) -> dict[str, Any]:
+    fit = selection.best
+    numbers = ("n_components", "log_likelihood", "n_parameters", "aic", "bic", "bic_units", "icl")
+    return {
+        "file": fit._data(None).source.get("file"),
+        "model": repr(fit.model),
+        "n_units": fit._scores.n_units,
+        "n_values": fit._scores.n_values,
+        **{name: getattr(fit, name) for name in (*numbers, "converged", "stop_reason")},
+        "criterion": selection.criterion,
+        "weights": fit.weights.tolist(),
+        "edf": fit.edf.tolist(),
+        "relative_entropy": fit.diagnostics().relative_entropy,
+        "seed": fit._record.settings["seed"],
+        "search": fit._record.search,
+        "dropped": fit._record.dropped,
+        "warnings": fit.warnings + selection.warnings,
+        "methods": methods(fit, selection),
+        "versions": fit._record.versions,
+    }

@@ -1,0 +1,113 @@
+"""The figures of a fit and of a selection."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .._core.errors import one_of
+from .._core.files import PathLike
+from ..results._fit import Fit
+from ..selection._select import Selection
+from ._profiles import heatmap, profiles
+from ._style import COLORS, MARKERS, line_style, new_figure, saved, text, tidy
+
+_TITLES = {
+    "bic": "BIC",
+    "bic_units": "BIC (n = units)",
+    "aic": "AIC",
+    "icl": "ICL",
+    "heldout": "Held-out log-likelihood",
+    "bmv": "Bootstrapped maximum volume",
+}
+
+
+def certainty(fit: Fit) -> Figure:
+    figure = new_figure(9, 3.2)
+    overall, by_cluster = figure.subplots(1, 2)
+    usable = fit._scores.labels >= 0
+    largest, labels = fit._scores.certainty[usable], fit._scores.labels[usable]
+    overall.hist(largest.clip(0, 1), np.linspace(0, 1, 41), color=COLORS[0])
+    overall.set(xlabel="largest membership probability", ylabel="units", xlim=(0, 1))
+    for k in np.unique(labels):
+        low, first, middle, third, high = np.quantile(
+            largest[labels == k], [0.05, 0.25, 0.5, 0.75, 0.95]
+        )
+        by_cluster.vlines([k, k], [low, first], [high, third], color=COLORS[0], linewidths=[1, 5])
+        by_cluster.plot(k, middle, "o", color="black", markersize=3)
+    by_cluster.set(
+        xlabel="cluster (median, middle half, 5 to 95%)",
+        ylabel="largest probability",
+        ylim=(0, 1.03),
+    )
+    by_cluster.set_xlim(-0.7, fit.n_components - 0.3)
+    by_cluster.xaxis.set_major_locator(MaxNLocator(20, integer=True, min_n_ticks=1))
+    tidy(overall)
+    tidy(by_cluster)
+    return figure
+
+
+def history(fit: Fit) -> Figure:
+    figure = new_figure(5.5, 3.2)
+    axes, table = figure.subplots(), fit.history
+    axes.plot(table["log_likelihood"], label="log-likelihood", **line_style(0))
+    if (table["objective"] != table["log_likelihood"]).any():
+        axes.plot(table["objective"], label="penalised", **line_style(1))
+    axes.set_xlabel("iteration of the final run")
+    axes.legend(frameon=False)
+    tidy(axes)
+    return figure
+
+
+KINDS = {"profiles": profiles, "heatmap": heatmap, "certainty": certainty, "history": history}
+
+
+def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
+    return saved(KINDS[one_of("kind", kind, KINDS)](fit), path)
+
+
+def plot_selection(selection: Selection, path: PathLike | None) -> Figure:
+    table, chosen = selection.table, selection.criterion
+    shown = (
+        [chosen, "bmv"]
+        if "bmv" in table
+        else list(dict.fromkeys([chosen, "bic", "icl", "aic"]))[:3]
+    )
+    figure = new_figure(3.3 * len(shown) + 0.6, 3.3)
+    grid, best = figure.subplots(1, len(shown)), table[table["best"]]
+    # A spike in the likelihood would flatten the rest of the plot.
+    table = table[table["singular"] == table["singular"].min()]
+    for axes, name in zip(grid, shown, strict=True):
+        for i, (model, rows) in enumerate(table.groupby("model", sort=False)):
+            marker = MARKERS[i % len(MARKERS)]
+            axes.plot(
+                rows["requested_k"],
+                rows[name],
+                marker=marker,
+                markersize=3.5,
+                label=text(model),
+                **line_style(i),
+            )
+        axes.plot(
+            best["requested_k"],
+            best[name],
+            "o",
+            markersize=11,
+            markerfacecolor="none",
+            color="black",
+        )
+        better = "higher" if name == "heldout" else "lower"
+        axes.set_title(f"{_TITLES[name]} ({better} is better)", fontsize=9, loc="left")
+        axes.set(xlabel="components", yscale="log" if name == "bmv" else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        tidy(axes)
+    if (count := table["model"].nunique()) > 1:
+        figure.legend(
+            *grid[0].get_legend_handles_labels(),
+            loc="outside upper center",
+            ncols=min(count, 5),
+            frameon=False,
+            fontsize=8,
+        )
+    return saved(figure, path)

@@ -1,0 +1,58 @@
+"""A paragraph that says how a fit was made."""
+
+from __future__ import annotations
+
+from .._core.errors import plural
+from ..results._fit import Fit
+from ..selection._select import Selection
+
+
+def methods(fit: Fit, selection: Selection | None) -> str:
+    record, scores = fit._record, fit._scores
+    settings, search, versions = record.settings, record.search, record.versions
+    sentences = [
+        f"The data were {plural(scores.n_units, 'unit')} with {plural(scores.n_values, 'observed value')}."
+    ]
+    for step in fit._parts.frozen["steps"]:
+        if step["step"] == "log":
+            sentences.append(
+                f"Values were transformed to log{step['base']:g}(x + {step['pseudocount']:g})."
+            )
+        else:
+            sentences.append("Each unit was standardised to mean 0 and standard deviation 1.")
+    algorithm = "classification EM" if settings["classification"] else "EM"
+    sentences.append(f"The finite mixture {fit.model!r} was fitted by {algorithm}.")
+    if len(fit.smoothing.columns):
+        sentences.append(
+            "Smoothing parameters that were not fixed maximise each component's marginal "
+            "likelihood, and the standard errors and bands are conditional on them."
+        )
+    if search:
+        sentences.append(
+            f"The search used {plural(search['starts'], 'start')} on {search['pilot_units']:,} units, and "
+            f"accepted {plural(search['moves_accepted'], 'move')} that split, merged or re-seeded components."
+        )
+    else:
+        sentences.append("The fit ran from a given start.")
+    ending = "converged" if fit.converged else f"stopped without converging ({fit.stop_reason})"
+    sentences.append(
+        f"The final run {ending} at a tolerance of {settings['tol']:g} for each value."
+    )
+    if selection is not None and len(selection.table) > 1:
+        tried = selection.table["requested_k"]
+        name = (
+            "held-out log-likelihood"
+            if selection.criterion == "heldout"
+            else selection.criterion[:3].upper()
+        )
+        sentences.append(
+            f"The number of components was chosen by {name} from {tried.min()} to {tried.max()}."
+        )
+    sentences.append("Standard errors are from the observed information (Louis's identity).")
+    others = ", ".join(
+        f"{name} {version}" for name, version in versions.items() if name != "torchmix"
+    )
+    sentences.append(
+        f"The random seed was {settings['seed']}; the software was torchmix {versions['torchmix']} ({others})."
+    )
+    return " ".join(sentences)

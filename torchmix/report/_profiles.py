@@ -1,0 +1,172 @@
+"""Each cluster's profiles under its curve, and the heat map of observed beside fitted values."""
+
+from __future__ import annotations
+
+import math
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from .._core.errors import plural
+from ..data._table import CELL, TIME
+from ..results._fit import Fit
+from ._excerpt import Axis, choose_units, curve_axis, sample_values
+from ._style import COLORS, line_style, new_figure, text, tidy
+
+_PANELS, _LINES, _ROWS, _BINS = 48, 120, 800, 40
+
+
+def _value_title(fit: Fit) -> str:
+    frozen = fit._parts.frozen
+    if any(group.discrete for group in fit._parts.members):
+        return "proportion" if fit._parts.members[0].link == "logit" else "normalised count"
+    steps = [
+        {"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen["steps"]
+    ]
+    return text(" ".join([*reversed(steps), frozen["names"]["value"]]))
+
+
+def profiles(fit: Fit) -> Figure:
+    count = min(fit.n_components, _PANELS)
+    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 6)
+    rows = math.ceil(count / columns)
+    figure = new_figure(max(2.7 * columns, 4.5) + 0.5, max(2.1 * rows, 3.0) + 0.6)
+    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    axis, values = curve_axis(fit, bands=True), None
+    if fit._table is not None:
+        values = axis.of_values(*sample_values(fit, choose_units(fit, _LINES, each=True)))
+    kinds = np.repeat(
+        [type(g).__name__ if g.noise else "" for g in fit._parts.members], fit._parts.sizes
+    )
+    lines = {line: i for i, line in enumerate(axis.curves["line"].unique())}
+    for k, axes in enumerate(grid[:count]):
+        if values is not None:
+            _draw_units(axes, values[values["component"] == k], lines)
+        if kinds[k] != "UniformNoise":
+            _draw_curves(axes, axis, axis.curves[axis.curves["component"] == k], lines)
+        size = plural(round(fit._scores.sizes[1, k]), "unit")
+        axes.set_title(f"{'Noise' if kinds[k] else 'Cluster'} {k} ({size})", fontsize=9, loc="left")
+        axes.tick_params(labelbottom=k + columns >= count)
+        tidy(axes)
+    for axes in grid[count:]:
+        axes.remove()
+    if axis.levels is not None:
+        step = math.ceil(len(axis.levels) / 8)
+        grid[0].set_xticks(
+            range(0, len(axis.levels), step), [text(level, 14) for level in axis.levels[::step]]
+        )
+        grid[0].set_xlim(-0.3, len(axis.levels) - 0.7)
+        for axes in grid[:count]:
+            axes.tick_params(axis="x", labelrotation=60 * (len(axis.levels) > 3))
+    shown = axis.curves["mean"] if values is None else values["value"]
+    low, high = np.nanquantile(shown, [0.001, 0.995 if fit._parts.members[0].discrete else 0.999])
+    low, high = min(low, axis.curves["mean"].min()), max(high, axis.curves["mean"].max())
+    grid[0].set_ylim(low - 0.06 * (high - low or 1), high + 0.06 * (high - low or 1))
+    if len(lines) > 1:
+        handles = [mpl.lines.Line2D([], [], **line_style(i)) for i in lines.values()]
+        figure.legend(
+            handles,
+            [text(line) for line in lines],
+            loc="outside upper center",
+            ncols=min(len(lines), 5),
+            frameon=False,
+        )
+    note = (
+        f" (the first {count} of {fit.n_components} clusters)" if count < fit.n_components else ""
+    )
+    figure.supxlabel(text(axis.title) + note, fontsize=10)
+    figure.supylabel(_value_title(fit), fontsize=10)
+    return figure
+
+
+def _draw_units(axes: Axes, values: pd.DataFrame, lines: dict[str, int]) -> None:
+    means = values.groupby(["line", "unit", "series", "x"])["value"].mean().reset_index()
+    for line, own in means.groupby("line"):
+        cuts = np.flatnonzero(~own.duplicated(["unit", "series"]))[1:]
+        segments = np.split(own[["x", "value"]].to_numpy(float), cuts)
+        color = COLORS[lines.get(str(line), 0) % len(COLORS)] if len(lines) > 1 else "0.45"
+        alpha = float(np.clip(2 / math.sqrt(len(segments) * len(lines) ** 2), 0.07, 0.6))
+        axes.add_collection(LineCollection(segments, colors=color, linewidths=0.5, alpha=alpha))
+        if lone := [segment[0] for segment in segments if len(segment) == 1]:
+            axes.scatter(*np.array(lone).T, s=4, color=color, alpha=0.5, linewidths=0)
+
+
+def _draw_curves(axes: Axes, axis: Axis, curves: pd.DataFrame, lines: dict[str, int]) -> None:
+    for line, own in curves.sort_values("x").groupby("line"):
+        style = line_style(lines[str(line)])
+        axes.fill_between(
+            own["x"],
+            own["lower"],
+            own["upper"],
+            color=style["color"],
+            alpha=0.35,
+            linewidth=0,
+            zorder=3,
+        )
+        marker = "o" if axis.levels is not None and len(axis.levels) < 20 else None
+        axes.plot(
+            own["x"], own["mean"], linewidth=1.8, marker=marker, markersize=4, zorder=4, **style
+        )
+
+
+def heatmap(fit: Fit) -> Figure:
+    table, values = sample_values(fit, choose_units(fit, _ROWS, each=False))
+    title = "sample" if table.names.time is None else table.names.time
+    if table.gridded() and table.wide:
+        keys = [name for name in (table.names.condition, table.names.time) if name]
+        keys = keys or [name for name in fit._parts.frozen["covariates"] if name in table.rows]
+        order = (
+            table.rows.reset_index(drop=True).sort_values(keys, kind="stable").index
+            if keys
+            else np.arange(len(table.rows))
+        )
+        column, names = np.argsort(order)[values["row"]], table.column(CELL)[order]
+    elif table.gridded():
+        column, names = pd.factorize(table.column(CELL)[values["row"]], sort=False)
+    elif table.names.time is not None:
+        time = table.column(TIME)[values["row"]]
+        edges = np.linspace(time.min(), time.max(), _BINS + 1)
+        column, names = np.digitize(time, edges[1:-1]), np.round(edges[:-1], 1)
+    else:
+        column = values.groupby("unit").cumcount().to_numpy()
+        names, title = np.arange(column.max() + 1), "value number"
+    low, high = np.nanquantile(values["value"], [0.02, 0.98])
+    colors = mpl.colormaps["RdBu_r" if low < 0 < high else "cividis"].with_extremes(
+        bad="0.8" if low < 0 < high else "white"
+    )
+    low, high = (-max(-low, high), max(-low, high)) if low < 0 < high else (low, high)
+    figure = new_figure(9, 6)
+    grid = figure.subplots(1, 2, sharey=True)
+    cells = values.assign(column=column).groupby(["unit", "column"])
+    labels = values.groupby("unit")["component"].first()
+    for axes, name, heading in zip(
+        grid, ("value", "fitted"), ("Observed", "Fitted cluster curve"), strict=True
+    ):
+        matrix = cells[name].mean().unstack().reindex(columns=range(len(names)))
+        image = axes.imshow(
+            matrix, aspect="auto", cmap=colors, vmin=low, vmax=high, interpolation="nearest"
+        )
+        for boundary in np.flatnonzero(np.diff(labels)):
+            axes.axhline(boundary + 0.5, color="black", linewidth=0.6)
+        ticks = range(0, len(names), math.ceil(len(names) / 10))
+        axes.set_xticks(
+            ticks, [text(names[j], 16) for j in ticks], rotation=60 * (names.dtype == object)
+        )
+        axes.set(title=heading, xlabel=text(title))
+        axes.tick_params(labelsize=8)
+    middles = (
+        labels.reset_index(drop=True)
+        .reset_index()
+        .groupby("component")["index"]
+        .agg(["mean", "size"])
+    )
+    middles = middles[middles["size"] > len(labels) / 80]
+    grid[0].set_yticks(middles["mean"], middles.index.astype(str))
+    sampled = f" ({len(labels):,} sampled units)" if len(labels) < fit._scores.n_units else ""
+    grid[0].set_ylabel("cluster" + sampled)
+    figure.colorbar(image, ax=list(grid), shrink=0.6, label=_value_title(fit), extend="both")
+    return figure

@@ -1,0 +1,55 @@
+"""What all figures share: colours, safe labels and saving."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._core.errors import one_of
+from .._core.files import PathLike, atomic
+
+# Okabe and Ito's palette, which stays distinct under colour blindness. Lines also differ in dash.
+COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+DASHES = ["-", "--", "-.", ":"]
+MARKERS = ["o", "s", "^", "D", "v", "P"]
+FORMATS = ("png", "svg", "pdf")
+
+
+class Picture(Figure):
+    """A figure that shows in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def new_figure(width: float, height: float) -> Picture:
+    return Picture(figsize=(width, height), layout="constrained")
+
+
+def text(value: Any, most: int = 40) -> str:
+    """A user's word as a label: never mathtext, and never too long to lay out."""
+    word = f"{value:g}" if isinstance(value, float) else str(value)
+    return (word if len(word) <= most else word[: most - 1] + "…").replace("$", r"\$")
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8)
+
+
+def line_style(number: int) -> dict[str, Any]:
+    return {"color": COLORS[number % len(COLORS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def saved(figure: Figure, path: PathLike | None) -> Figure:
+    if path is not None:
+        one_of("A figure's file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
+        with atomic(path) as temporary:
+            figure.savefig(temporary, dpi=150)
+    return figure
