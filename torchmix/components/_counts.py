@@ -156,6 +156,9 @@ class Counts(Group):
     def curve(self, block: Block) -> Tensor:
         return self.predictor(block).exp()
 
+    def displayed(self, block: Block) -> Tensor:
+        return block.values * (self.predictor(block) - self.eta(block)).exp()
+
     def sketch(self, block: Block) -> Tensor:
         exposure, offset = self.exposure(block), block.input(self, "offset")
         values = (self.guess(block.values, exposure)[0] - offset) * block.mask
@@ -371,6 +374,10 @@ class Binomial(Counts):
 
     def curve(self, block: Block) -> Tensor:
         return self.predictor(block).sigmoid()
+
+    def displayed(self, block: Block) -> Tensor:
+        share = block.values / self.exposure(block)
+        return (share.logit() + self.predictor(block) - self.eta(block)).sigmoid()
 
     def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
         share = self.eta(block).sigmoid()

@@ -12,6 +12,7 @@ from .._core.linalg import cholesky, inverse_factor, log_determinant, outer, tim
 from .._core.newton import Statistics
 from ..data._blocks import Block, Dataset, Patterns
 from ._grid_fit import GridFit
+from ._group import LinearForm
 from ._normal import Completed, Dense, Distances, join
 from ._normal_solver import NormalSolver
 from ._predictor import Phase
@@ -108,6 +109,10 @@ class DenseSolver(NormalSolver):
                 self.parts.append(completed := self.normal.complete(block, part, self.dtype))
                 found.append(completed.distances)
         return join(block, found)
+
+    def linear_form(self, block: Block) -> LinearForm:
+        assert self.density_weights is not None
+        return LinearForm(self.density_weights, self._features(block, block.patterns[0]), "moments")
 
     def log_prob(self, block: Block) -> Tensor:
         if self.density_weights is None:

@@ -9,6 +9,8 @@ Shapes: S starts, K components, n units (1 where a grid's units agree), m values
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import torch
@@ -87,6 +89,10 @@ class Group(Layer):
         """[S, K, n, m], the expected values in the user's units."""
         raise NotImplementedError
 
+    def displayed(self, block: Block) -> Tensor:
+        """[S, K, n, m] or [n, m]: the values on the scale of `curve`, for plots."""
+        return block.raw.to(block.mask)
+
     def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
         """Mean and variance of each missing value given the unit's others, in the user's units."""
         raise NotImplementedError
@@ -122,6 +128,14 @@ class Group(Layer):
         return count - self.n_components * (self.redundant() is not None)
 
 
+class LinearForm(NamedTuple):
+    """`log_prob` is weights @ features, and the one statistic is responsibilities @ features'."""
+
+    weights: Tensor  # [S, K, features]
+    features: Tensor  # [features, n]
+    statistic: str
+
+
 class Solver:
     """One group's part of EM. A pass is `begin`, then `log_prob` and `statistics` by block."""
 
@@ -147,6 +161,10 @@ class Solver:
     def absorb(self, log_weights: Tensor) -> bool:
         """Add [S, K, 1] to every `log_prob` of this pass if that is free; say whether it was."""
         return False
+
+    def linear_form(self, block: Block) -> LinearForm:
+        """Only solvers that `absorb` have one."""
+        raise NotImplementedError
 
     def log_prob(self, block: Block) -> Tensor:
         """As the group's, but in a tensor that the caller may overwrite."""

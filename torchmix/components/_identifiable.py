@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._core.autodiff import Coordinates
 from .._core.errors import TorchmixError
+from .._core.linalg import outer
 from ..data._blocks import Block, Dataset
 
 if TYPE_CHECKING:
     from ._gaussian import Gaussian
 
-_UNITS, _VALUES = 60, 48
+# A few units settle it for most models. Many more are tried before a refusal.
+_UNITS, _VALUES = (12, 600), 40
 
 
 def refuse_unidentifiable(group: Gaussian, dataset: Dataset) -> None:
@@ -28,15 +31,19 @@ def refuse_unidentifiable(group: Gaussian, dataset: Dataset) -> None:
         return
     coordinates = Coordinates(group.covariance_slots(), group.n_components)
     involved = [group.covariance, *group.effects]
-    if not group.covariance.saturated:
-        derivatives = _sampled_derivatives(group, coordinates, dataset)
-        derivatives /= np.linalg.norm(derivatives, axis=0).clip(1e-300)
-        _, sizes, directions = np.linalg.svd(derivatives, full_matrices=False)
-        if len(sizes) == coordinates.size and sizes[-1] > 1e-8 * sizes[0]:
+    for units in () if group.covariance.saturated else _UNITS:
+        derivatives = _derivatives(group, coordinates, _shortened(dataset.some(units)))
+        derivatives /= derivatives.norm(dim=0).clamp_min(1e-300)
+        padded = torch.cat([derivatives, derivatives.new_zeros(coordinates.size, coordinates.size)])
+        _, sizes, directions = torch.linalg.svd(padded, full_matrices=False)
+        if sizes[-1] > 1e-8 * sizes[0]:
             return
         owners = [slot.layer for slot in coordinates.slots for _ in range(slot.size)]
-        flat = {id(o) for o, share in zip(owners, directions[-1], strict=True) if abs(share) > 1e-4}
-        involved = [layer for layer in involved if id(layer) in flat] or involved
+        shares = zip(owners, directions[-1].abs().tolist(), strict=True)
+        flat = {id(owner) for owner, share in shares if share > 1e-4}
+        involved = [
+            layer for layer in (group.covariance, *group.effects) if id(layer) in flat
+        ] or involved
     raise TorchmixError(
         f"{' with '.join(map(repr, involved))} is not identifiable on these data: different "
         "parameters give every unit the same covariance, as for a random intercept with "
@@ -44,23 +51,26 @@ def refuse_unidentifiable(group: Gaussian, dataset: Dataset) -> None:
     )
 
 
-def _sampled_derivatives(group: Gaussian, coordinates: Coordinates, dataset: Dataset) -> np.ndarray:
-    """[entries of V, parameters], for the default parameters and some units of every length."""
-    pieces = []
-    for block in dataset.blocks(lambda length: 1):
-        part = _some_units(block)
-        matrix, _ = coordinates.jacobian(partial(group.matrix, part))
-        seen = part.mask.amax(0, keepdim=True) if block.grid else part.mask
-        pieces.append(matrix[0, 0][(seen.unsqueeze(-1) * seen.unsqueeze(-2)).tril() > 0])
-        if block.grid:
-            break
-    return torch.cat(pieces).cpu().numpy()
+def _derivatives(group: Gaussian, coordinates: Coordinates, block: Block) -> Tensor:
+    """[entries of V, parameters], away from the defaults, whose zeros can hide a parameter."""
+    defaults, single = [slot.get() for slot in coordinates.slots], Coordinates(coordinates.slots, 1)
+    position = coordinates.read()[:, :1]
+    single.write(position + 0.1 * position.new_tensor(np.cos(np.arange(single.size))))
+    derivatives = single.jacobian(partial(group.matrix, block))[0][0, 0]
+    for slot, value in zip(coordinates.slots, defaults, strict=True):
+        slot.set(value)
+    seen = torch.ones_like(block.mask) if block.grid else block.mask
+    return derivatives[outer(seen, seen).tril() > 0]
 
 
-def _some_units(block: Block) -> Block:
-    if block.grid:
-        return Block(block.dataset, block.units, torch.zeros_like(block.raw[:1]), block.inputs)
-    rows = np.unique(np.linspace(0, len(block) - 1, _UNITS).astype(int)).tolist()
-    columns = np.unique(np.linspace(0, block.length - 1, _VALUES).astype(int)).tolist()
-    inputs = {k: v[rows][:, columns] for k, v in block.inputs.items() if k.startswith("groups")}
-    return Block(block.dataset, block.unit_positions()[rows], block.raw[rows][:, columns], inputs)
+def _shortened(block: Block) -> Block:
+    """At most `_VALUES` values of each unit, spread over its length."""
+    if block.grid or block.length <= _VALUES:
+        return block
+    lengths = block.counts.cpu().numpy()[:, None]
+    columns = np.maximum(
+        np.arange(_VALUES), (np.linspace(0, 1, _VALUES) * (lengths - 1)).astype(int)
+    )
+    where = np.arange(len(block))[:, None].tolist(), columns.tolist()
+    inputs = {k: v[where] for k, v in block.inputs.items() if k.startswith("groups")}
+    return Block(block.dataset, block.units, block.raw[where], inputs)

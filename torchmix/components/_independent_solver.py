@@ -17,6 +17,7 @@ from .._core.newton import Statistics
 from ..covariances import Spherical
 from ..data._blocks import Block, Dataset
 from ._grid_fit import GridFit
+from ._group import LinearForm
 from ._normal import Distances
 from ._normal_solver import NormalSolver
 from ._predictor import Phase
@@ -81,28 +82,37 @@ class IndependentSolver(NormalSolver):
         """[features, n]"""
 
         def compute() -> Tensor:
-            scaled = block.scaled().T
-            features = scaled.new_empty(sum(self.sizes), len(block), dtype=self.dtype)
+            # No temporaries: between blocks that stay, they would fragment the heap.
+            features = self.dataset.one.new_empty(sum(self.sizes), len(block), dtype=self.dtype)
             values, squares, observed, one = features.split(self.sizes)
-            values.copy_(scaled)
+            block.scale_into(values.T)
             if not self.complete:
-                observed.copy_(values == values)  # noqa: PLR0124
+                torch.eq(values, values, out=observed)
                 values.nan_to_num_(0.0)
-            squares.copy_(
-                values.square().sum(0, keepdim=True) if self.one_variance else values.square()
-            )
+            if self.one_variance:
+                squares.zero_()
+                for row in values.split(1) if len(values) <= 64 else [values.norm(dim=0)]:
+                    squares.addcmul_(row, row)
+            else:
+                torch.mul(values, values, out=squares)
             one.fill_(1)
             return features
 
         return block.memo(("features", self.one_variance, self.dtype), compute)
 
-    def log_prob(self, block: Block) -> Tensor:
+    def _weights(self) -> Tensor:
         if self.weights is None:
             cells = -0.5 * (self.squared_mean + (self.log_variances + LOG_2PI))
             self.weights = self._assemble(
                 self.slope, -0.5 * self.precision, cells, self.log_weights
             )
-        return self.weights @ self._features(block)
+        return self.weights
+
+    def log_prob(self, block: Block) -> Tensor:
+        return self._weights() @ self._features(block)
+
+    def linear_form(self, block: Block) -> LinearForm:
+        return LinearForm(self._weights(), self._features(block), "sums")
 
     def distances(self, block: Block) -> Distances:
         features = self._features(block)

@@ -36,13 +36,13 @@ class UniformNoise(Group):
         self.max_weight = _cap(max_weight)
 
     def adapt(self, gridded: bool, counts: bool) -> None:
-        self.frozen.update(gridded=gridded, counts=counts)
+        self.frozen.update(gridded=gridded, counts=float(counts))
 
     def columns(self) -> list[str]:
         return [CELL] if self.frozen["gridded"] else []
 
     def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
-        cells, extra = survey.cells, float(self.frozen["counts"])
+        cells, extra = survey.cells, self.frozen["counts"]
         low, high = float(cells["low"].min()), float(cells["high"].max())
         # The last entry is the overall range, which also serves constant and unknown cells.
         own = cells[cells["high"] > cells["low"]] if self.frozen["gridded"] else cells[:0]

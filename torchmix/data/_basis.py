@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
+import torch
 
 from .._core import limits
 from .._core.errors import TorchmixError, listing
+from .._core.linalg import inverse_factor
 
 _ROWS = 200_000
 
@@ -33,6 +34,11 @@ def check_width(count: int, what: str, remedy: str = "Use fewer terms or levels.
         )
 
 
+def _inverse(upper: np.ndarray) -> np.ndarray:
+    # SciPy's triangular solve wakes its BLAS threads, which then spin for 0.1 s and slow torch's.
+    return inverse_factor(torch.from_numpy(upper).T).T.numpy()
+
+
 def orthonormalizer(columns: np.ndarray, names: Sequence[str], what: str) -> np.ndarray:
     """The upper-triangular T for which `columns @ T` is orthonormal."""
     width = columns.shape[1]
@@ -42,10 +48,10 @@ def orthonormalizer(columns: np.ndarray, names: Sequence[str], what: str) -> np.
     pivots = np.diag(factor)
     if (dependent := np.abs(pivots) < 1e-11).any():
         j = int(dependent.argmax())
-        shares = np.abs(solve_triangular(factor[:j, :j], factor[:j, j])) if j else np.zeros(0)
+        shares = np.abs(_inverse(factor[:j, :j]) @ factor[:j, j]) if j else np.zeros(0)
         others = listing(names[i] for i in np.flatnonzero(shares > 1e-6))
         cause = f"is a combination of {others}" if others else "is zero in every row"
         raise TorchmixError(
             f"{what} is collinear: {names[j]!r} {cause}. Remove that term, or lower df."
         )
-    return solve_triangular(factor * np.sign(pivots)[:, None], np.eye(width)) / norms[:, None]
+    return _inverse(factor * np.sign(pivots)[:, None]) / norms[:, None]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from .._core.errors import TorchmixError
 from .._core.layer import Layer
 from ._layout import Layout
 from ._table import index_like
@@ -20,7 +23,7 @@ Encoded = dict[str, np.ndarray]
 Width = Callable[[int], int]  # scratch elements that one unit of this length needs
 
 # Scratch elements for one block. On a CPU a block should stay in cache; a GPU needs it large.
-_CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**19, 2**26
+_CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**20, 2**26
 # Blocks are kept between passes if the data hold fewer values than this.
 _KEPT_VALUES = 2**26
 
@@ -71,6 +74,14 @@ class Block:
         raw = self.raw.to(dataset.device, non_blocking=True)
         wider = torch.promote_types(raw.dtype, dataset.dtype)
         return ((raw.to(wider) - dataset.center) / dataset.scale).to(dataset.dtype)
+
+    def scale_into(self, out: Tensor) -> None:
+        """As `scaled`, without a temporary where the precision allows it."""
+        dataset = self.dataset
+        if out.dtype != torch.float64:
+            out.copy_(self.scaled())
+        else:
+            out.copy_(self.raw, non_blocking=True).sub_(dataset.center).div_(dataset.scale)
 
     @cached_property
     def values(self) -> Tensor:
@@ -163,6 +174,18 @@ class Dataset:
         dtype = self.dtype if array.dtype.kind == "f" else torch.long
         return torch.tensor(np.ascontiguousarray(array), dtype=dtype, device=self.device)
 
+    def subset(self, ids: pd.Index) -> Dataset:
+        """Some of the units, laid out as here, so that their statistics add to the others'."""
+        layout, part = self.layout, copy.copy(self)
+        found = layout.table.units.index.get_indexer(ids)
+        if (found < 0).any():
+            raise TorchmixError("A batch holds units that are not in the training data.")
+        part.layout = replace(layout, units=np.sort(found[layout.counts[found] > 0]))
+        part._kept, part._keeps = {}, False
+        for cached in ("_order", "_buckets"):
+            part.__dict__.pop(cached, None)
+        return part
+
     def extent(self, key: str) -> tuple[float, float]:
         """The range of the first column of an encoded array."""
         column = self._encoded[key][:, 0]
@@ -235,6 +258,11 @@ class Dataset:
         order = generator.permutation(len(layout.counts) if layout.units is None else layout.units)
         for begin in range(0, count * size, size):
             yield self._gather(np.unique(order.take(np.arange(begin, begin + size), mode="wrap")))
+
+    def some(self, count: int) -> Block:
+        """Up to `count` units, of all lengths."""
+        chosen = np.unique(np.linspace(0, self.layout.n_units - 1, count).astype(int))
+        return self._block(0, 1) if self.layout.grid else self._gather(self._order[chosen])
 
     def _block(self, start: int, end: int) -> Block:
         if not self.layout.grid:

@@ -81,6 +81,12 @@ def read(
         source = _transposed(source) if transpose else source
         table = _wide(source, unit is None, time, replicate, samples, columns, duplicates)
     found = {**table.source, "layout": source.layout, "file": os.path.basename(path)}
+    # What a prediction needs to read a file of the same kind.
+    found["options"] = {"unit": unit, "value": value, "columns": columns, "transpose": transpose}
+    if value is not None:
+        found["options"].update(time=time, replicate=replicate)
+    else:
+        found["options"]["described"] = samples is not None or time is not None
     table = replace(table, source=found, notes=(*source.notes, *table.notes))
     for note in table.notes:
         warn(note)

@@ -23,6 +23,7 @@ def describe_data(survey: Survey) -> dict[str, Any]:
         "steps": list(table.steps),
         "origin": table.origin,
         "time_unit": table.source.get("time_unit"),
+        "reading": table.source.get("options", {}),
         "samples": None,
     }
     if table.wide:

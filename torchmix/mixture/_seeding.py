@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
-from .._core.linalg import TINY, cholesky, identity, times
+from .._core.linalg import TINY, cholesky, eigh, identity, times
 from ..components._group import Group
 from ..data._blocks import Block, Dataset
 from ..data._layout import Layout
@@ -90,10 +90,19 @@ class Seeder:
         fits = [self._regress(group, dataset) for group in self.regular]
         self.points = [points for points, _, _ in fits]
         self.log_spread = [spread for _, spread, _ in fits]
-        self.preferred = torch.stack([cost for _, _, cost in fits]).argmin(0)
+        # Each unit prefers the group whose curves fit it best, by BIC. Where the richest design
+        # leaves no residual, the noise shows in the middle eigenvalue of its coefficients.
+        points, _, squares = max(fits, key=lambda fit: fit[0].shape[1])
+        length = dataset.layout.n_values / dataset.layout.n_units
+        middle = eigh(points.T @ points / len(points))[0].median() * (points.shape[1] >= 6)
+        noise = torch.maximum(squares.mean() / length, middle * length)
+        costs = [
+            squares + found.shape[1] * noise * math.log(length + 1) for found, _, squares in fits
+        ]
+        self.preferred = torch.stack(costs).argmin(0)
 
     def _regress(self, group: Group, dataset: Dataset) -> tuple[Tensor, Tensor, Tensor]:
-        """Per-unit coefficients, shrunk towards the common ones; log residual sd; per-unit BIC."""
+        """Per-unit coefficients, shrunk towards the common ones; log residual sd; residual squares."""
         blocks = list(dataset.blocks(lambda length: length * 16))
         pairs = [(_design(group, block), group.sketch(block)) for block in blocks]
         size = pairs[0][0].shape[-1]
@@ -122,9 +131,7 @@ class Seeder:
             spread[block.index] = variance
             cost[block.index] = variance * block.counts
         floor = 0.01 * spread.mean() + 1e-12
-        # Mallows's Cp, with a noise variance that is a tenth of the total.
-        total = points.square().sum(-1).mean() + spread.mean()
-        return points, (spread + floor).log() / 2, cost + 2 * size * 0.1 * total
+        return points, (spread + floor).log() / 2, cost
 
     @cached_property
     def distinct(self) -> int:

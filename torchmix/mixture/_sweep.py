@@ -28,6 +28,14 @@ class Sums:
     def tensors(self) -> list[Tensor]:
         return [self.log_likelihood, *(s[key] for s in self.statistics for key in sorted(s))]
 
+    def add(self, other: Sums) -> Sums:
+        """In place."""
+        self.log_likelihood += other.log_likelihood
+        for running, new in zip(self.statistics, other.statistics, strict=True):
+            for key, value in new.items():
+                running[key] += value
+        return self
+
     def with_tensors(self, tensors: Iterable[Tensor]) -> Sums:
         values = iter(tensors)
         total = next(values)
@@ -49,6 +57,7 @@ class Sweep:
         self.classification, self.dtype = classification, dtype
         self.solvers = [group.solver(dataset, dtype) for group in parts.members]
         self.mixing, self.sizes = parts.mixing, parts.sizes
+        self._scratch: Tensor | None = None
         counts = collective.gather((dataset.layout.n_units, dataset.layout.n_values))
         self.n_units, self.n_values = (sum(column) for column in zip(*counts, strict=True))
 
@@ -79,6 +88,8 @@ class Sweep:
     def begin(self, phase: Phase) -> None:
         for solver in self.solvers:
             solver.begin(phase)
+        on_threads = self.dataset.device.type == "cpu" and self.parts.starts == 1
+        self._lanes = 1 << (torch.get_num_threads().bit_length() - 1) if on_threads else 1
         self._prior = self.mixing.log_weights() if self.mixing.constant_weights else None
         self._absorbed = (
             self._prior is not None
@@ -104,40 +115,53 @@ class Sweep:
         """`weights` [S, units] are frequencies of the units, which may differ between starts."""
         self.begin(phase)
         total: Sums | None = None
+        plain = self._absorbed and given is None and weights is None and not self.classification
         for block in self.blocks() if blocks is None else blocks:
-            joint = self.joint(block)
-            if given is not None:
-                responsibilities = given(block).to(joint.dtype) + _least(joint)
-                each = (responsibilities * joint.clamp_min(-1e12)).sum(1)
-            elif self.classification:
-                each, best = joint.max(1)
-                responsibilities = torch.full_like(joint, _least(joint)).scatter_(
-                    1, best.unsqueeze(1), 1.0
-                )
-            else:
-                responsibilities, each = normalize(joint)
-            if weights is not None:
-                frequency = weights[:, block.index]
-                responsibilities, each = (
-                    responsibilities.mul_(frequency.unsqueeze(1)),
-                    each * frequency,
-                )
-            sums = Sums(
-                each.sum(-1, dtype=torch.float64), self._statistics(block, responsibilities)
-            )
-            if total is None:
-                total = sums
-                continue
-            total.log_likelihood += sums.log_likelihood
-            for running, new in zip(total.statistics, sums.statistics, strict=True):
-                for key, value in new.items():
-                    running[key] += value
+            in_lanes = plain and self._lanes > 1 and len(block) % (256 * self._lanes) == 0
+            sums = self._lane_sums(block) if in_lanes else self._sums(block, given, weights)
+            total = sums if total is None else total.add(sums)
         assert total is not None
         return (
             total
             if self.collective.size == 1
             else total.with_tensors(self.collective.sum(total.tensors()))
         )
+
+    def _sums(self, block: Block, given: Given | None, weights: Tensor | None) -> Sums:
+        joint = self.joint(block)
+        if given is not None:
+            responsibilities = given(block).to(joint.dtype) + _least(joint)
+            each = (responsibilities * joint.clamp_min(-1e12)).sum(1)
+        elif self.classification:
+            each, best = joint.max(1)
+            responsibilities = torch.full_like(joint, _least(joint)).scatter_(
+                1, best.unsqueeze(1), 1.0
+            )
+        else:
+            responsibilities, each = normalize(joint)
+        if weights is not None:
+            frequency = weights[:, block.index]
+            responsibilities, each = (
+                responsibilities.mul_(frequency.unsqueeze(1)),
+                each * frequency,
+            )
+        return Sums(each.sum(-1, dtype=torch.float64), self._statistics(block, responsibilities))
+
+    def _lane_sums(self, block: Block) -> Sums:
+        """The same for one start, with a lane of the units for each thread.
+
+        Threads split a matrix product by columns and elementwise work by rows, so a block would
+        move between their caches at every step. With the lanes as the batch it stays put.
+        """
+        weights, features, name = self.solvers[0].linear_form(block)
+        features = features.unflatten(1, (self._lanes, -1)).transpose(0, 1)
+        shape = (self._lanes, weights.shape[1], features.shape[2])
+        if self._scratch is None or self._scratch.shape != shape:
+            self._scratch = weights.new_empty(shape)
+        torch.bmm(weights.expand(self._lanes, -1, -1), features, out=self._scratch)
+        responsibilities, each = normalize(self._scratch)
+        sums = torch.bmm(features, responsibilities.mT).sum(0, keepdim=True, dtype=torch.float64)
+        return Sums(each.sum(dtype=torch.float64)[None], [{name: sums.mT}, {}])
 
     def log_likelihood(self) -> Tensor:
         """[S], without the statistics."""

@@ -49,7 +49,7 @@ class Fit(Prediction):
         record: Record,
         collective: Collective = ALONE,
     ) -> None:
-        super().__init__(ids, scores)
+        super().__init__(ids, scores, record.warnings)
         self._parts, self._table, self._record, self._collective = parts, table, record, collective
         self._uncertainties: dict[bool, Uncertainty] = {}
 
@@ -155,10 +155,6 @@ class Fit(Prediction):
         """The components that were dropped, numbered as at the start, with the reason."""
         return pd.DataFrame(self._record.dropped, columns=["component", "reason"])
 
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._record.warnings)
-
     def summary(self) -> str:
         return _summary.as_text(self)
 
@@ -238,7 +234,9 @@ class Fit(Prediction):
         dataset = self._parts.dataset(table)
         for note in dataset.layout.notes:
             warn(note)
-        return Prediction(table.units.index, score(self._parts, dataset))
+        return Prediction(
+            table.units.index, score(self._parts, dataset), [*table.notes, *dataset.layout.notes]
+        )
 
     def impute(self, data: Profiles | None = None) -> Profiles:
         """The data with each missing value replaced by its expectation given the unit's others."""

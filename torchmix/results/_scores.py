@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,8 +92,13 @@ def score(
 class Prediction:
     """Units assigned to the components of a fitted model."""
 
-    def __init__(self, ids: pd.Index, scores: Scores) -> None:
-        self._ids, self._scores = ids, scores
+    def __init__(self, ids: pd.Index, scores: Scores, notes: Sequence[str]) -> None:
+        self._ids, self._scores, self._notes = ids, scores, notes
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was changed, left out or found suspect."""
+        return list(self._notes)
 
     @property
     def log_likelihood(self) -> float:

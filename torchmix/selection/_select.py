@@ -55,7 +55,7 @@ class Selection:
         # A variance at the floor adds a spike to the likelihood, whose height is arbitrary.
         eligible = table["singular"] == table["singular"].min()
         close = loss.where(eligible) <= loss[eligible].min() + 1e-3
-        chosen = int((table["requested_k"] - table["fitted_k"]).where(close, np.inf).argmin())
+        chosen = int((table["requested_k"] - table["fitted_k"])[close].idxmin())
         table["best"] = table.index == chosen
         self.best: Fit = list(fits.values())[chosen]
         if not eligible.all():

@@ -114,7 +114,7 @@ def _statistics(
         seeder = Seeder(larger, larger.dataset(table))
         given[i, :, :, own] = propose(
             with_gap(joint[:, own], position),
-            ~larger.mixing.noise,
+            larger,
             seeder,
             starts,
             generator,

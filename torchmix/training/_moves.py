@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.linalg import TINY
+from .._core.linalg import TINY, eigh, outer
+from ..mixture._parts import Parts
 from ..mixture._seeding import Seeder, draw, kmeans
 
 _GONE = -1e30
@@ -30,9 +31,29 @@ def removal_losses(joint: Tensor) -> Tensor:
     return lost + joint.shape[1] * (1 - posterior.mean(-1)).clamp_min(1e-12).log()
 
 
+def _split_gains(posterior: Tensor, points: Tensor) -> Tensor:
+    """[K] how far each component's points stretch along one axis, beyond what chance gives."""
+    mass, size = posterior.sum(-1) + TINY, points.shape[1]
+    center = posterior @ points / mass[:, None]
+    scatter = (
+        torch.stack([(points.T * share) @ points for share in posterior]) / mass[:, None, None]
+    )
+    values = eigh(scatter - outer(center, center))[0].clamp_min(1e-12)
+    if size < 4:  # too few axes to compare, so go by the total spread
+        return mass * values.sum(-1)
+    chance = (1 + (size / mass.clamp_min(1)).sqrt()) ** 2
+    return mass * (values[:, -1] / values.mean(-1) / chance).log()
+
+
+def _by_rank(losses: Tensor, allowed: Tensor) -> Tensor:
+    """Chances that favour the smallest losses, and leave every allowed component some."""
+    rank = losses.masked_fill(~allowed, torch.inf).argsort().argsort()
+    return allowed * (1.5 + rank.to(losses.dtype)) ** -1.3
+
+
 def propose(
     joint: Tensor,
-    regular: Tensor,
+    parts: Parts,
     seeder: Seeder,
     count: int,
     generator: np.random.Generator,
@@ -44,12 +65,11 @@ def propose(
     another component (a split), or the surroundings of a badly fitted unit (a re-seed).
     """
     posterior, each = joint.softmax(0), torch.arange(count, device=joint.device)
+    regular = ~parts.mixing.noise
     empty = (posterior.sum(-1) < 1e-6) & regular
-    if victim is not None:
-        chances = (torch.arange(len(joint), device=joint.device) == victim).to(joint.dtype)
-    else:
-        rank = removal_losses(joint).masked_fill(~regular, torch.inf).argsort().argsort()
-        chances = regular / (2.0 + rank.to(joint.dtype)) + 3.0 * empty
+    rows = torch.arange(len(joint), device=joint.device)
+    chances = _by_rank(removal_losses(joint), regular) + empty
+    chances = chances if victim is None else (rows == victim).to(joint.dtype)
     victims = draw(chances, count, generator)
     proposals = without(joint, victims)
 
@@ -68,12 +88,20 @@ def propose(
     centers = proposals @ points / (proposals.sum(-1, keepdim=True) + TINY)
     misfit = (points - proposals.mT @ centers).square().sum(-1)
 
-    spread = (proposals @ misfit.unsqueeze(-1))[..., 0] * regular
-    targets = draw(spread, 1, generator)[:, 0]
+    targets = draw(
+        _by_rank(-_split_gains(posterior, seeder.points[0]), regular & ~empty)
+        * (victims[:, None] != rows),
+        1,
+        generator,
+    )[:, 0]
     members = proposals[each, targets]
     half = members * kmeans(points, members, 2, False, generator)
 
-    seeds = points[each, draw(misfit**2, 1, generator)[:, 0]]
+    # Distance alone would aim every re-seed at a component with broad random effects.
+    density = joint.logsumexp(0)
+    surprise = (density.median() - density).clamp_min(0) + 1e-6
+    chances = torch.where((each % 4 == 0)[:, None], misfit, surprise) ** 2
+    seeds = points[each, draw(chances, 1, generator)[:, 0]]
     distances = (points - seeds.unsqueeze(1)).square().sum(-1)
     typical = max(4.0, joint.shape[1] / len(joint))
     sizes = np.exp(generator.uniform(np.log(max(3.0, typical / 12)), np.log(typical), count))
@@ -85,4 +113,20 @@ def propose(
     proposals = proposals * (1 - near * ~splitting).unsqueeze(1)
     proposals[each, targets] -= half * splitting
     proposals[each, victims] = torch.where(splitting, half, near)
+    if victim is None and len(seeder.regular) > 1:
+        proposals[-2:] = _swaps(posterior, parts, seeder, generator)
     return proposals.clamp_min(0)
+
+
+def _swaps(
+    posterior: Tensor, parts: Parts, seeder: Seeder, generator: np.random.Generator
+) -> Tensor:
+    """Two proposals in which components of different groups exchange their units."""
+    number = np.cumsum([not group.noise for group in parts.members]) - 1
+    home = torch.tensor(np.repeat(number, parts.sizes), device=posterior.device)
+    regular, size = ~parts.mixing.noise, len(posterior)
+    wishes = posterior @ (seeder.preferred[:, None] == home).to(posterior.dtype)
+    chances = wishes * (home[:, None] != home) * outer(regular, regular)
+    pairs = draw(chances.flatten() ** 2, 2, generator)[:, None]
+    first, second, rows = pairs // size, pairs % size, torch.arange(size, device=posterior.device)
+    return posterior[torch.where(rows == first, second, torch.where(rows == second, first, rows))]

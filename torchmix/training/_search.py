@@ -47,8 +47,10 @@ class Search:
         self.score, self.accepted_moves = -math.inf, 0
         self.start_scores: list[float] = []
         mixing = sweep.parts.mixing
-        self.regular, self.choices = ~mixing.noise, sweep.parts.n_components - mixing.n_noise
-        self.batch = int(np.clip(_BATCH_ELEMENTS // (sweep.n_units * typical_width(sweep)), 8, 64))
+        self.choices = sweep.parts.n_components - mixing.n_noise
+        affordable = _BATCH_ELEMENTS // (sweep.n_units * typical_width(sweep))
+        self.batch = int(np.clip(affordable, 8, 64))
+        self.proposals = max(self.batch // 2, min(16, 2 * affordable), 8)
         self.starts = self.batch if settings.starts == "auto" else int(settings.starts)
         self.starts = self.starts if self.choices > 1 else 1
         # A small max_iter must bound the whole fit, so the starts are then only ranked.
@@ -80,9 +82,7 @@ class Search:
                 break
             self.report(f"moves, round {turn + 1}")
             improved = self._offer(
-                propose(
-                    self.joint(), self.regular, self.seeder, max(8, self.batch // 2), self.generator
-                )
+                propose(self.joint(), self.sweep.parts, self.seeder, self.proposals, self.generator)
             )
             failures = 0 if improved else failures + 1
 
@@ -90,12 +90,12 @@ class Search:
         """Start from a neighbour that has one component more or fewer, the last at `position`."""
         if other.best is None or not self.rounds:
             return False
-        joint, count = other.joint(), max(8, self.batch // 2)
-        if len(joint) < len(self.regular):
+        joint, count = other.joint(), self.proposals
+        if len(joint) < self.sweep.parts.n_components:
             return self._offer(
                 propose(
                     with_gap(joint, position),
-                    self.regular,
+                    self.sweep.parts,
                     self.seeder,
                     count,
                     self.generator,
