@@ -1,0 +1,2 @@
+_target_: torchmix.covariances.AR1
+tied: false

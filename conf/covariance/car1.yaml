@@ -1,0 +1,2 @@
+_target_: torchmix.covariances.CAR1
+tied: false

@@ -1,0 +1,2 @@
+_target_: torchmix.covariances.Diagonal
+tied: false

@@ -1,0 +1,2 @@
+_target_: torchmix.covariances.Full
+tied: false

@@ -1,0 +1,2 @@
+_target_: torchmix.covariances.Spherical
+tied: false

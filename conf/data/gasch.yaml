@@ -1,0 +1,2 @@
+_target_: experiments.datasets.read
+file: gasch_heat_shock.csv

@@ -1,0 +1,3 @@
+_target_: experiments.datasets.read
+file: spellman_613.csv
+standardize: true

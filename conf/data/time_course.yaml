@@ -1,0 +1,2 @@
+_target_: torchmix.simulate.time_course
+n_units: 600

@@ -1,0 +1,3 @@
+_target_: experiments.datasets.read
+file: yeast_256.csv
+samples: yeast_256_samples.csv

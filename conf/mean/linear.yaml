@@ -1,0 +1,2 @@
+_target_: torchmix.means.Linear
+formula: time

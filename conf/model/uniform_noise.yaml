@@ -1,0 +1,7 @@
+_target_: torchmix.Mixture
+_args_:
+  - _target_: torchmix.Gaussian
+    n_components: ${k}
+    mean: ${mean}
+    covariance: ${covariance}
+  - _target_: torchmix.UniformNoise

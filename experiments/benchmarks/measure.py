@@ -1,0 +1,113 @@
+"""Clocks, memory gauges and the bridge to R."""
+
+from __future__ import annotations
+
+import multiprocessing
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+import torchmix as tm
+
+T = TypeVar("T")
+
+
+def show(what: str, figure: str, target: str = "") -> None:
+    print(f"{what:<58} {figure}" + (f"   (target: {target})" if target else ""), flush=True)
+
+
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """The median time in seconds, and the last result."""
+    times = []
+    for _ in range(repeats):
+        begin = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - begin)
+    return float(np.median(times)), result
+
+
+def per_iteration(
+    model: tm.Mixture, data: tm.Profiles, init: Any, iterations: int = 8, **options: Any
+) -> tuple[float, tm.Fit]:
+    """The median seconds for one plain EM iteration."""
+    stamps: list[float] = []
+    trainer = tm.EMTrainer(
+        tol=0,
+        max_iter=iterations,
+        min_weight=0,
+        callbacks=[lambda _: stamps.append(time.perf_counter())],
+        **options,
+    )
+    fit = trainer.fit(model, data, init)
+    return float(np.median(np.diff(stamps))), fit
+
+
+def clusters(
+    rows: int, columns: int, components: int, spread: float = 0.6
+) -> tuple[np.ndarray, np.ndarray]:
+    """Overlapping normal clusters, so that EM has work to do, and their labels."""
+    generator = np.random.default_rng(0)
+    labels, values = (
+        generator.integers(components, size=rows),
+        generator.standard_normal((rows, columns)),
+    )
+    centers = spread * generator.standard_normal((components, columns))
+    for begin in range(0, rows, 50_000):
+        values[begin : begin + 50_000] += centers[labels[begin : begin + 50_000]]
+    return values, labels
+
+
+def _private_bytes() -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith("RssAnon")).split()[1])
+
+
+def _watched(work: Callable[..., T], *arguments: Any) -> tuple[int, int, T]:
+    warnings.simplefilter("ignore", tm.TorchmixWarning)
+    _ = tm.EMTrainer, tm.Profiles  # the imports belong to the baseline
+    readings, done = [_private_bytes()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            readings.append(_private_bytes())
+
+    threading.Thread(target=watch, daemon=True).start()
+    result = work(*arguments)
+    done.set()
+    return readings[0], max(*readings, _private_bytes()), result
+
+
+def in_new_process(work: Callable[..., T], *arguments: Any) -> tuple[int, int, T]:
+    """Private bytes after the imports and at the peak (sampled every 5 ms; Linux), and the result."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_watched, work, *arguments).result()
+
+
+def run_r(task: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Run a task of peers.R on a table. It times itself, so R's start and its imports are excluded."""
+    if shutil.which("Rscript") is None:
+        raise SystemExit("This needs R with flexmix, mgcv and mclust. On Debian: make peers")
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder, "given.csv"), Path(folder, "result.csv")
+        frame.to_csv(given, index=False)
+        subprocess.run(
+            ["Rscript", str(Path(__file__).with_name("peers.R")), task, given, result], check=True
+        )
+        return pd.read_csv(result)
+
+
+def long_with_labels(data: tm.Profiles, labels: Any) -> pd.DataFrame:
+    """The long form, with the labels numbered from 1 as R wants them."""
+    frame = data.to_frame()
+    numbers = pd.Series(pd.factorize(np.asarray(labels), sort=True)[0] + 1, data.ids)
+    return frame.assign(label=frame["unit"].map(numbers))

@@ -1,0 +1,44 @@
+# The R side of the benchmarks. Usage: Rscript peers.R TASK GIVEN.csv RESULT.csv
+arguments <- commandArgs(trailingOnly = TRUE)
+given <- read.csv(arguments[2])
+suppressPackageStartupMessages({
+  library(flexmix)
+  library(mgcv)
+  library(mclust)
+})
+
+clock <- function(work) {
+  seconds <- system.time(fit <- work)[["elapsed"]]
+  data.frame(seconds = seconds, log_likelihood = fit@logLik, iterations = fit@iter)
+}
+
+tasks <- list(
+  splines = function() {
+    clock(flexmix(value ~ s(time, k = 18) | unit, data = given, cluster = given$label,
+                  model = FLXMRmgcv(), control = list(minprior = 0.005, iter.max = 5000)))
+  },
+  mixed = function() {
+    clock(flexmix(value ~ time | unit, data = given, cluster = given$label,
+                  model = FLXMRlmm(random = ~ time), control = list(minprior = 0, iter.max = 5000)))
+  },
+  poisson = function() {
+    # Two runs, so that the difference leaves out the set-up.
+    do.call(rbind, lapply(c(1, 4), function(iterations) {
+      clock(flexmix(value ~ splines::bs(time, df = 5) | unit, data = given, cluster = given$label,
+                    model = FLXMRglm(family = "poisson"),
+                    control = list(minprior = 0, iter.max = iterations, tolerance = 0)))
+    }))
+  },
+  mclust = function() {
+    values <- as.matrix(given[names(given) != "label"])
+    do.call(rbind, lapply(mclust.options("emModelNames"), function(model) {
+      control <- emControl(tol = c(0, sqrt(.Machine$double.eps)), itmax = c(20, 1000))
+      seconds <- system.time(
+        fit <- suppressWarnings(me(data = values, modelName = model, z = unmap(given$label), control = control))
+      )[["elapsed"]]
+      data.frame(model = model, seconds = seconds, log_likelihood = fit$loglik,
+                 iterations = abs(attr(fit, "info")[[1]]))
+    }))
+  }
+)
+write.csv(tasks[[arguments[1]]](), arguments[3], row.names = FALSE)
