@@ -1,4 +1,4 @@
-"""Gathers a sweep into results.csv, summary.csv and summary.png: python -m experiments.gather FOLDER"""
+"""Gathers a sweep into results.csv, summary.csv and summary.png."""
 
 from __future__ import annotations
 

@@ -229,7 +229,25 @@ def first_eight(shared):
     return data, data.units["phase"].map(shared.reference("mclust")["phase_order"].index)
 
 
-@pytest.mark.parametrize("name", "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split())
+@pytest.mark.parametrize(
+    "name",
+    [
+        "EII",
+        "VII",
+        "EEI",
+        "VEI",
+        "EVI",
+        "VVI",
+        "EEE",
+        "VEE",
+        "EVE",
+        "VVE",
+        "EEV",
+        "VEV",
+        "EVV",
+        "VVV",
+    ],
+)
 def test_eigenvalue_models_match_mclust(shared, first_eight, name):
     expected = shared.reference("mclust")["fits"][name]
     fit = fit_one(*first_eight, covariance=cov.Eigen(name))

@@ -6,15 +6,16 @@ Names are imported when first used, so that `torchmix --help` does not wait for 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.1.0"
+from ._core.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from . import covariances, means, simulate
     from ._core.errors import TorchmixError, TorchmixWarning
-    from .components._counts import Binomial, NegativeBinomial, Poisson
+    from .components._binomial import Binomial
     from .components._custom import CustomGroup
     from .components._gaussian import Gaussian
     from .components._noise import NormalNoise, UniformNoise
+    from .components._poisson import NegativeBinomial, Poisson
     from .components._student import StudentT
     from .covariances._random import RandomEffects
     from .data._profiles import Profiles
@@ -29,15 +30,15 @@ if _TYPE_CHECKING:
     from .training._trainer import EMTrainer
 
 _HOMES = {
-    "Binomial": "components._counts",
+    "Binomial": "components._binomial",
     "CustomGroup": "components._custom",
     "EMTrainer": "training._trainer",
     "Fit": "results._fit",
     "Gaussian": "components._gaussian",
     "Mixture": "mixture._model",
-    "NegativeBinomial": "components._counts",
+    "NegativeBinomial": "components._poisson",
     "NormalNoise": "components._noise",
-    "Poisson": "components._counts",
+    "Poisson": "components._poisson",
     "Prediction": "results._scores",
     "Profiles": "data._profiles",
     "RandomEffects": "covariances._random",

@@ -79,7 +79,8 @@ class MixtureModule(lightning.LightningModule):
             data = getattr(self.trainer.train_dataloader, "dataset", None)
         if not isinstance(data, Profiles):
             raise TorchmixError(
-                "Train with a ProfilesDataModule, or initialise the model and pass a DataLoader of Profiles."
+                "Train with a ProfilesDataModule, or initialise the model and pass a "
+                "DataLoader of Profiles."
             )
         return data
 

@@ -12,9 +12,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.errors import one_of
-from .components._counts import Binomial, NegativeBinomial, Poisson
+from .components._binomial import Binomial
 from .components._gaussian import Gaussian
 from .components._noise import NormalNoise, UniformNoise
+from .components._poisson import NegativeBinomial, Poisson
 from .components._student import StudentT
 from .data._profiles import Profiles
 from .mixture._model import Mixture

@@ -9,6 +9,8 @@ name: mixed_choice
 forms:
   full: {k: "1,2,3,4,5,6,7", datasets: 100, most: 8}
   quick: {k: "2", datasets: 2, most: 3}
+trainer:
+  tol: 1.0e-6
 
 study:
   _target_: experiments.studies.mixed.choice

@@ -49,6 +49,6 @@ def run_mclust() -> None:
         seconds, fit = timed(partial(trainer.fit, model, data, labels), 3)
         show(
             f"{peer.model}, 100,000 x 8, K = 5, {peer.iterations} iterations",
-            f"mclust {peer.seconds:.2f} s, torchmix {seconds:.2f} s, {peer.seconds / seconds:.1f}x; "
+            f"mclust {peer.seconds:.2f} s, ours {seconds:.2f} s, {peer.seconds / seconds:.1f}x; "
             f"log-likelihood ours - theirs {fit.log_likelihood - peer.log_likelihood:+.3f}",
         )

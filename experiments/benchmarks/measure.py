@@ -88,13 +88,13 @@ def _watched(work: Callable[..., T], *arguments: Any) -> tuple[int, int, T]:
 
 
 def in_new_process(work: Callable[..., T], *arguments: Any) -> tuple[int, int, T]:
-    """Private bytes after the imports and at the peak (sampled every 5 ms; Linux), and the result."""
+    """Private bytes after the imports and at the peak (every 5 ms; Linux), and the result."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_watched, work, *arguments).result()
 
 
 def run_r(task: str, frame: pd.DataFrame) -> pd.DataFrame:
-    """Run a task of peers.R on a table. It times itself, so R's start and its imports are excluded."""
+    """Run a task of peers.R on a table. It times itself, without R's start and imports."""
     if shutil.which("Rscript") is None:
         raise SystemExit("This needs R with flexmix, mgcv and mclust. On Debian: make peers")
     with tempfile.TemporaryDirectory() as folder:

@@ -42,7 +42,8 @@ def _iteration(data: tm.Profiles, serial: bool) -> float:
 def run_cohort() -> None:
     for patients in (35_000, 350_000):
         _, peak, (visits, seconds, each, converged) = in_new_process(_cohort, patients)
-        figures = f"{seconds:.1f} s ({each * 1e3:.0f} ms an iteration, converged: {converged}), {peak / 1e9:.2f} GB"
+        figures = f"{seconds:.1f} s ({each * 1e3:.0f} ms an iteration), {peak / 1e9:.2f} GB"
+        figures += "" if converged else ", not converged"
         show(
             f"{patients:,} patients, {visits:,} visits, K = 4, default fit", figures, "4 GB, linear"
         )

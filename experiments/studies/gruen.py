@@ -14,8 +14,8 @@ from .common import ari, inclusive, seeds
 PAPER = tm.EMTrainer(
     starts=10, start_method="random", short_tol=1e-2, tol=1e-6, min_weight=0.005, accelerate=False
 )
-# The Gaussian flat component is only a control for the t one, so it gets fewer data sets.
-CONTROLS = 10
+# The Gaussian flat component is only a control for the t one, so it gets one data set in a run.
+CONTROLS = 1
 
 
 def simulation(
@@ -31,7 +31,7 @@ def simulation(
     rows = []
     for number, own in enumerate(seeds(seed, datasets)):
         data = tm.simulate.integrated_ar(gene_sd, noise_genes, noise_sd, seed=own)
-        default = tm.EMTrainer(seed=own, progress=False)
+        default = tm.EMTrainer(seed=own, tol=PAPER.tol, progress=False)
         for name, model in models.items():
             if name == "flat normal" and number >= CONTROLS:
                 continue

@@ -6,15 +6,15 @@ import copy
 import functools
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-# The smallest variance, as a share of the variance of all values.
-FLOOR = 1e-8
+# The smallest variance, on the inner scale of the values.
+FLOOR = 1e-10
 LOG_FLOOR = math.log(FLOOR)
 LOG_2PI = math.log(2 * math.pi)
 
@@ -59,8 +59,8 @@ class Estimate:
 
 
 @functools.cache
-def _signature(cls: type[Layer]) -> list[inspect.Parameter]:
-    return list(inspect.signature(cls.__init__).parameters.values())[1:]
+def _signature(constructor: Callable[..., None]) -> list[inspect.Parameter]:
+    return list(inspect.signature(constructor).parameters.values())[1:]
 
 
 class Layer(nn.Module):
@@ -93,7 +93,7 @@ class Layer(nn.Module):
         """What the constructor was given."""
         positional: list[Any] = []
         named = {}
-        for parameter in _signature(type(self)):
+        for parameter in _signature(type(self).__init__):
             value = getattr(self, parameter.name)
             value = list(value) if isinstance(value, nn.ModuleList) else value
             if parameter.kind is parameter.VAR_POSITIONAL:
@@ -109,7 +109,7 @@ class Layer(nn.Module):
 
     def __repr__(self) -> str:
         positional, named = self.arguments()
-        defaults = {p.name: p.default for p in _signature(type(self))}
+        defaults = {p.name: p.default for p in _signature(type(self).__init__)}
         shown = [repr(value) for value in positional]
         for name, value in named.items():
             text = f"{type(value).__name__}(...)" if name == "module" else repr(value)

@@ -14,6 +14,8 @@ from .linalg import TINY, diagonal, eigh, outer, times
 Statistics = dict[str, Tensor]
 Objective = Callable[[], Tensor]  # the expected log-likelihood, [starts, components]
 
+_NEAR = 0.02
+
 
 class Newton:
     """Newton steps for some parameters of a group.
@@ -67,10 +69,19 @@ class Newton:
         gradient = statistics[f"{self.name}.gradient"]
         n, escape = self.coordinates.n_local, fresh is not None
 
-        pull = torch.cat(
-            [gradient[..., :n], gradient[..., n:].sum(1, True).expand_as(gradient[..., n:])], -1
-        )
-        held = ((position <= self.lower) & (pull < 0)) | ((position >= self.upper) & (pull > 0))
+        common = gradient[..., n:].sum(1, True).expand_as(gradient[..., n:])
+        pull = torch.cat([gradient[..., :n], common], -1)
+        # A parameter that is pulled against a near bound goes to it, and the rest step without it.
+        # Left in, its cut-off step would spoil theirs.
+        room = torch.where(pull > 0, self.upper, self.lower) - position
+        held = (room.abs() < _NEAR) & (pull != 0)
+        step = self._free_step(position, gradient, curvature, held, escape)
+        return torch.where(held, room, step)
+
+    def _free_step(
+        self, position: Tensor, gradient: Tensor, curvature: Tensor, held: Tensor, escape: bool
+    ) -> Tensor:
+        n = self.coordinates.n_local
         free = (~held).to(gradient.dtype)
         gradient, curvature = gradient * free, curvature * outer(free, free)
         radius = 1 + position.abs() / 4

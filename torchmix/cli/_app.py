@@ -8,19 +8,22 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
 from .._core.errors import TorchmixError, TorchmixWarning
+from .._core.version import __version__
 from . import _options as o
 
 app = typer.Typer(
-    help="Cluster things that are measured repeatedly: genes over a time course, patients over visits.",
+    help="Cluster things measured repeatedly: genes over a time course, patients over visits.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_ARGUMENTS = "unit|time|value|replicate|samples|columns|duplicates|sheet|encoding|decimal|shared|membership|trials|max_iter|size_factors|device"
+_ARGUMENTS = (
+    "unit|time|value|replicate|samples|columns|duplicates|sheet|encoding|decimal|"
+    "shared|membership|trials|max_iter|size_factors|device"
+)
 
 
 def _print_version(asked: bool) -> None:

@@ -123,11 +123,13 @@ def _single_fit(
     if init is not None:
         if init not in data.units:
             raise TorchmixError(
-                f"--init {init!r} is no annotation of the units. They have: {listing(data.units.columns) or 'none'}."
+                f"--init {init!r} is no annotation of the units. "
+                f"They have: {listing(data.units.columns) or 'none'}."
             )
         labels = data.units[init]
         counts = counts or [
-            labels.nunique() - (parts.n_components - parts.mixing.n_noise - varied.n_components)
+            labels.nunique()
+            - (parts.n_components - sum(g.noise for g in parts.members) - varied.n_components)
         ]
     if counts is None or len(counts) > 1 or criterion == "heldout":
         raise TorchmixError(
@@ -199,5 +201,6 @@ def run_predict(given: dict[str, Any]) -> None:
     say.notes(prediction.warnings)
     steps = " and ".join(step["step"] for step in fit._parts.frozen["steps"])
     say(
-        f"Assigned {plural(int((prediction.labels >= 0).sum()), 'unit')}{f' after {steps}' * bool(steps)}. Results are in {target}."
+        f"Assigned {plural(prediction._scores.n_units, 'unit')}{f' after {steps}' * bool(steps)}. "
+        f"Results are in {target}."
     )

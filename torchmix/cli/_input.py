@@ -81,7 +81,8 @@ def describe(data: Profiles, *, full: bool) -> str:
         if name is not None or full:
             lines[title] = _some(table.rows[name].unique(), most) if name else "none"
     lines["Missing"] = (
-        f"{plural(int(missing.sum()), 'value')} ({missing.mean():.1%}); {plural(int(empty.sum()), 'unit')} with no value"
+        f"{plural(int(missing.sum()), 'value')} ({missing.mean():.1%}); "
+        f"{plural(int(empty.sum()), 'unit')} with no value"
     )
     roles = (names.time, names.replicate, names.condition)
     covariates = [

@@ -9,10 +9,11 @@ from typing import Any
 from .. import covariances, means
 from .._core import limits
 from .._core.errors import TorchmixError, one_of, whole_number
-from ..components._counts import Binomial, NegativeBinomial, Poisson
+from ..components._binomial import Binomial
 from ..components._gaussian import Gaussian
 from ..components._group import Group
 from ..components._noise import NormalNoise, UniformNoise
+from ..components._poisson import NegativeBinomial, Poisson
 from ..components._student import StudentT
 from ..covariances._base import Covariance, Scaled
 from ..covariances._eigen import MODELS

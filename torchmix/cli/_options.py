@@ -22,7 +22,10 @@ def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, **more)
 
 
-Text, Whole, Real, File = str | None, int | None, float | None, Path | None
+Text = str | None
+Whole = int | None
+Real = float | None
+File = Path | None
 
 Table = Annotated[Path, typer.Argument(metavar="FILE", help="A table of measurements.")]
 Unit = Annotated[Text, _flag("Input", "The column of ids. Default for a wide file: the first.")]

@@ -67,7 +67,7 @@ class GridFit:
         pool: bool = False,
         exact: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        """Maximise target'μ - μ' precision μ / 2; `precision` is [S, K, m, m], its diagonal or a scalar."""
+        """Maximise target'μ - μ' precision μ / 2, for a matrix, a diagonal or a scalar."""
         if self.predictor.linear:
             exact = self.equations(*exact) if exact else None
             self.predictor.fit(*self.equations(precision, target), phase, values, pool, exact)

@@ -151,6 +151,10 @@ class Solver:
     def prepare(self) -> None:
         """Set up what only training needs."""
 
+    def rounding(self) -> float:
+        """The rounding error of this process's log-likelihood, if the data make it unusual."""
+        return 0.0
+
     def width(self, length: int) -> int:
         """Scratch elements for one unit and component."""
         return self.group.width(length, self.dataset)

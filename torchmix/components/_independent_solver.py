@@ -51,7 +51,7 @@ class IndependentSolver(NormalSolver):
         return 2
 
     def _variances(self) -> Tensor:
-        if self.one_variance:
+        if self.one_variance and isinstance(self.covariance, Spherical):
             return self.covariance.variance
         return self.covariance.variances(self.template)[:, :, 0]
 

@@ -29,6 +29,7 @@ class UniformNoise(Group):
     outside it get the same density. `max_weight` caps the component's weight.
     """
 
+    anchor: Tensor
     noise, discrete, predictor = True, None, None
 
     def __init__(self, max_weight: float | None = None) -> None:
@@ -115,7 +116,7 @@ class NormalNoise(Gaussian):
 
     def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
         super().freeze(survey, scaling)
-        floor = 1.0 if self.min_variance is None else self.min_variance / scaling[1] ** 2
+        floor = (self.min_variance or survey.moments[1] ** 2) / scaling[1] ** 2
         self.covariance.frozen["log_floor"] = max(math.log(floor), LOG_FLOOR + 1)
 
     def floored(self) -> None:

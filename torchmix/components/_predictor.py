@@ -33,6 +33,10 @@ class Phase:
 class Predictor(Layer):
     """mean_k + W γ, on the inner scale of the values."""
 
+    coefficients: Tensor
+    shared_coefficients: Tensor
+    edf: Tensor
+
     def __init__(self, mean: Mean | str | None, shared: str | None) -> None:
         super().__init__()
         mean = Free() if mean is None else Linear(mean) if isinstance(mean, str) else mean

@@ -28,6 +28,15 @@ class _Solution(NamedTuple):
 class Smoothing(Layer):
     """The smoothing parameters of one predictor, [S, K, smooths]."""
 
+    log_smoothing: Tensor
+    given: Tensor
+    lowest: Tensor
+    highest: Tensor
+    grid: Tensor
+    penalty: Tensor
+    member: Tensor
+    average: Tensor
+
     def __init__(self) -> None:
         super().__init__()
 

@@ -32,6 +32,8 @@ class StudentT(Gaussian):
     1,000. Reported variances are those of the scale matrix.
     """
 
+    log_df: Tensor
+
     def __init__(
         self,
         n_components: int,

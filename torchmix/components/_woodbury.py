@@ -47,7 +47,7 @@ class Woodbury:
         if self.summarised:
             own, mixed, plain = self._cross_products()
             weights = torch.nn.functional.pad(-self.predictor.stacked(), (0, 1), value=1.0)
-            variance = self.covariance.variance
+            variance = self._variance()
             volume = variance.log() * block.counts
             squared = (outer(weights, weights).flatten(-2) / variance) @ plain
             if self.random:
@@ -67,7 +67,7 @@ class Woodbury:
         """Σ weights · W'V⁻¹W for W = [X, y], [S, K, p + 1, p + 1]."""
         if self.summarised:
             own, mixed, plain = self._cross_products()
-            variance = self.covariance.variance
+            variance = self._variance()
             gram = (weights @ plain.T / variance).unflatten(-1, (mixed.shape[1], -1))
             if self.random:
                 _, projected = self._project(own, mixed[None, None], variance)
@@ -78,6 +78,10 @@ class Woodbury:
         if not self.random:
             return gram
         return gram - (projected * weights[:, :, None, None] @ projected.mT).sum(2)
+
+    def _variance(self) -> Tensor:
+        assert isinstance(self.covariance, Spherical)
+        return self.covariance.variance
 
     def _targets(self) -> Tensor:
         values = self.block.values - self.predictor.offset
@@ -152,7 +156,7 @@ class Woodbury:
 
 
 def _eliminate(inner: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """log det M and chol(M)⁻¹ right, for M = I + inner [S, K, q, q, n] and right [S, K, q, c, n]."""
+    """log det M and chol(M)⁻¹ right, for M = I + inner. Both are [S, K, q, ·, n]."""
     size = inner.shape[2]
     inner = inner + identity(size, inner).unsqueeze(-1)
     if size > _UNROLLED:

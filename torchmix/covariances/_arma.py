@@ -18,6 +18,8 @@ class ARMA(Stepped):
     The parameters are partial autocorrelations, so the process is always stationary and invertible.
     """
 
+    raw_partial: Tensor
+
     def __init__(
         self, p: int = 1, q: int = 0, *, tied: bool = False, by: str | None = None
     ) -> None:

@@ -16,6 +16,8 @@ from ..data._layout import Layout
 from ..data._survey import Survey, positions_in
 from ..data._table import CELL, SERIES, label
 
+STRUCTURED = "Spherical(), CAR1() or random effects"
+
 
 class Covariance(Layer):
     """Shapes: S starts, K components (1 if tied), n units (1 on a grid), m values a unit."""
@@ -107,6 +109,8 @@ def same_series(series: Tensor) -> Tensor:
 class Scaled(Covariance):
     """A covariance with one variance, or one for each level of the factor `by`."""
 
+    log_variance: Tensor
+
     def __init__(self, *, tied: bool = False, by: str | None = None) -> None:
         super().__init__(tied=tied)
         self.by = by
@@ -161,6 +165,7 @@ class Scaled(Covariance):
 class OnGrid(Covariance):
     """A covariance with a row for each cell of a grid that the units share."""
 
+    singular: Tensor
     saturated = True
 
     def columns(self) -> list[str]:
@@ -168,7 +173,7 @@ class OnGrid(Covariance):
 
     def freeze(self, survey: Survey) -> None:
         cells = survey.levels(CELL)
-        require_grid(self, survey, len(cells))
+        survey.require_grid(self, len(cells), STRUCTURED)
         self.frozen = {"cells": cells}
 
     def check(self, layout: Layout) -> None:
@@ -234,16 +239,6 @@ def matrix_estimates(
         Estimate(variances, matrix.diagonal(dim1=-2, dim2=-1), "log", tied, boundary),
         Estimate(pairs, matrix[..., rows.tolist(), columns.tolist()], "identity", tied, edge),
     ]
-
-
-def require_grid(layer: Covariance, survey: Survey, cells: int) -> None:
-    if cells > 50 and survey.n_values < 0.1 * cells * survey.n_units:
-        raise TorchmixError(
-            f"{layer!r} has parameters for each time, and these units do not share their times "
-            f"({cells:,} distinct). It is not identifiable on irregular data: use Spherical(), "
-            "CAR1() or random effects."
-        )
-    check_width(cells, repr(layer), "Use a structured covariance such as AR1().")
 
 
 def _refuse_repeats(layout: Layout) -> None:

@@ -106,8 +106,9 @@ class Stepped(Serial):
 
 
 class Exchangeable(Correlated):
-    """One correlation between any two values of a series (compound symmetry). It may be negative."""
+    """One correlation between any two values of a series (compound symmetry), of either sign."""
 
+    raw_correlation: Tensor
     linear_time = True
 
     def freeze(self, survey: Survey) -> None:
@@ -166,6 +167,8 @@ def _runs(series: Tensor) -> tuple[Tensor, Tensor]:
 
 class SquaredExponential(Serial):
     """exp(-(distance / range)²), nlme's `corGaus`."""
+
+    log_range: Tensor
 
     def freeze(self, survey: Survey) -> None:
         super().freeze(survey)

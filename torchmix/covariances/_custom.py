@@ -56,7 +56,7 @@ class Custom(Covariance):
                 "It must return their covariance matrix."
             )
         matrix = matrix / self.frozen["scale"] ** 2 * same_series(block.input(self, "series"))
-        return matrix + 1e-4 * FLOOR * identity(block.length, matrix)
+        return matrix + 0.01 * FLOOR * identity(block.length, matrix)
 
     def estimates(self, scale: float) -> list[Estimate]:
         return self.replicas.estimates()

@@ -7,12 +7,27 @@ import torch
 from torch import Tensor
 
 from .._core.errors import one_of
-from .._core.layer import FLOOR, Estimate
+from .._core.layer import FLOOR, LOG_FLOOR, Estimate
 from .._core.linalg import TINY, diagonal, eigh, identity, lower_triangle
 from ..data._blocks import Block
 from ._base import OnGrid
 
-MODELS = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split()
+MODELS = [
+    "EII",
+    "VII",
+    "EEI",
+    "VEI",
+    "EVI",
+    "VVI",
+    "EEE",
+    "VEE",
+    "EVE",
+    "VVE",
+    "EEV",
+    "VEV",
+    "EVV",
+    "VVV",
+]
 
 
 class Eigen(OnGrid):
@@ -22,17 +37,24 @@ class Eigen(OnGrid):
     group, Variable, or the Identity. `tied=True` turns every V into an E.
     """
 
+    log_volume: Tensor
+    log_shape: Tensor
+    axes: Tensor
+    rotation: Tensor
+
     def __init__(self, model: str = "VVV", *, tied: bool = False) -> None:
         super().__init__(tied=tied)
         self.model = one_of("model", model, MODELS)
-        self._volume, self._shape, self._axes = model.replace("V", "E") if tied else model
+        self._volume, self._shape, self._axes = list(model.replace("V", "E") if tied else model)
         self.independent = self.linear_time = self._axes == "I"
         self.saturated = not self.independent
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size = self.size
-        self.stack("log_volume", like.new_zeros(1), shape, tied=self._volume == "E", lower=-25.0)
+        self.stack(
+            "log_volume", like.new_zeros(1), shape, tied=self._volume == "E", lower=LOG_FLOOR - 2
+        )
         free = 0 if self._shape == "I" else size - 1
         self.stack("log_shape", like.new_zeros(free), shape, tied=self._shape != "V")
         if self.saturated:

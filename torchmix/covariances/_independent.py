@@ -8,7 +8,7 @@ from .._core.linalg import TINY
 from ..data._blocks import Block
 from ..data._survey import Survey
 from ..data._table import CELL
-from ._base import Scaled, require_grid
+from ._base import STRUCTURED, Scaled
 
 
 class Spherical(Scaled):
@@ -41,5 +41,5 @@ class Diagonal(Spherical):
         return CELL
 
     def freeze(self, survey: Survey) -> None:
-        require_grid(self, survey, len(survey.levels(CELL)))
+        survey.require_grid(self, len(survey.levels(CELL)), STRUCTURED)
         super().freeze(survey)

@@ -45,10 +45,12 @@ class Markov(Serial):
 class AR1(Markov, Stepped):
     """phi ** lag, with lags counted in steps of the time grid. phi may be negative."""
 
+    raw_phi: Tensor
+
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
-        limits = {"lower": -ATANH_LIMIT, "upper": ATANH_LIMIT}
-        self.stack("raw_phi", like.new_full((1,), 0.2), shape, tied=self.tied, **limits)
+        initial = like.new_full((1,), 0.2)
+        self.stack("raw_phi", initial, shape, tied=self.tied, lower=-ATANH_LIMIT, upper=ATANH_LIMIT)
 
     def at_lag(self, lag: Tensor) -> Tensor:
         phi = self.raw_phi.tanh()
@@ -61,6 +63,8 @@ class AR1(Markov, Stepped):
 
 class CAR1(Markov):
     """phi ** distance in real time, with 0 < phi < 1 the correlation at a distance of one."""
+
+    log_rate: Tensor
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)

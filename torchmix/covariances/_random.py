@@ -34,6 +34,9 @@ class RandomEffects(Layer):
         tied: All components of the group share Ψ.
     """
 
+    root: Tensor
+    to_user: Tensor
+
     def __init__(
         self,
         design: str | LinearMean = "1",

@@ -28,6 +28,9 @@ def floor_eigenvalues(matrix: Tensor) -> tuple[Tensor, Tensor]:
 class Full(OnGrid):
     """Any covariance matrix: mclust's VVV, or EEE if tied."""
 
+    log_pivot: Tensor
+    below: Tensor
+
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size, tied = self.size, self.tied
@@ -56,6 +59,9 @@ class CommonCorrelation(OnGrid):
 
     With `tied=True` the scales are common too, which is `Full(tied=True)`.
     """
+
+    log_scale: Tensor
+    below: Tensor
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)

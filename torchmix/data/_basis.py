@@ -24,7 +24,7 @@ def condense(
         np.linalg.qr(design(frame.iloc[i : i + _ROWS]) * root[i : i + _ROWS, None], mode="r")
         for i in range(0, len(frame), _ROWS)
     ]
-    return pieces[0] if len(pieces) == 1 else np.linalg.qr(np.vstack(pieces), mode="r")
+    return np.vstack(pieces)
 
 
 def check_width(count: int, what: str, remedy: str = "Use fewer terms or levels.") -> None:
@@ -49,7 +49,7 @@ def orthonormalizer(columns: np.ndarray, names: Sequence[str], what: str) -> np.
     if (dependent := np.abs(pivots) < 1e-11).any():
         j = int(dependent.argmax())
         shares = np.abs(_inverse(factor[:j, :j]) @ factor[:j, j]) if j else np.zeros(0)
-        others = listing(names[i] for i in np.flatnonzero(shares > 1e-6))
+        others = listing(names[i] for i in np.flatnonzero(shares > 1e-6).tolist())
         cause = f"is a combination of {others}" if others else "is zero in every row"
         raise TorchmixError(
             f"{what} is collinear: {names[j]!r} {cause}. Remove that term, or lower df."

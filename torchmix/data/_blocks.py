@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -199,11 +200,11 @@ class Dataset:
         """Every usable unit once, in blocks whose scratch space suits the device."""
         plan = self._plan(width)
         if not self._keeps:
-            return (self._block(start, end) for start, end in zip(plan, plan[1:], strict=False))
+            return (self._block(start, end) for start, end in itertools.pairwise(plan))
         if plan not in self._kept:
             if self.layout.n_values > 2**20:
                 self._kept.clear()
-            self._kept[plan] = [self._block(a, b) for a, b in zip(plan, plan[1:], strict=False)]
+            self._kept[plan] = [self._block(a, b) for a, b in itertools.pairwise(plan)]
         return iter(self._kept[plan])
 
     def _plan(self, width: Width) -> tuple[int, ...]:
@@ -224,7 +225,7 @@ class Dataset:
             return (0, count) if count <= 1.5 * size else (*range(0, count, size), count)
         plan = [0]
         for end, length in self._buckets:
-            plan += [*range(plan[-1], end, capacity(length))][1:] + [end]
+            plan += [*[*range(plan[-1], end, capacity(length))][1:], end]
         return tuple(plan)
 
     @cached_property

@@ -18,6 +18,11 @@ from ._cells import as_numbers
 from ._headers import AmbiguousHeaders, file_stem, number_repeats, parse_headers
 from ._table import Names, Table, as_array, label, offsets_of
 
+# Dates that can be read in one way only: the year comes first, or the month is a word.
+_PLAIN_DATE = re.compile(
+    r"(?i)\d{4}[-/]\d\d?[-/]\d\d?|(\d\d?\W+[a-z]{3,9}|[a-z]{3,9}\W+\d\d?)\W+\d{4}\b"
+)
+
 
 def wide_table(values: Any, sheet: pd.DataFrame, units: pd.DataFrame) -> Table:
     """`sheet` has a row for each column of `values`, and `units` one for each row."""
@@ -58,7 +63,7 @@ def as_tensor(values: Any) -> Tensor:
         try:
             array = values.toarray() if hasattr(values, "toarray") else values
             if np.ma.isMaskedArray(array):
-                array = array.astype(float).filled(np.nan)
+                array = np.ma.filled(array.astype(float), np.nan)
             array = np.asarray(array)
             if array.dtype not in (np.float32, np.float64) or min(array.strides, default=0) < 0:
                 array = array.astype(float)
@@ -154,7 +159,7 @@ def as_times(column: pd.Series, name: str) -> tuple[np.ndarray, str | None, str 
     if column.dtype.kind != "M":
         codes, found = pd.factorize(column)
         texts = [label(value).strip() for value in found]
-        if all(re.match(r"\d{4}[-/]\d\d?[-/]\d\d?", text) for text in texts):
+        if all(_PLAIN_DATE.match(text) for text in texts):
             try:
                 column = pd.Series(pd.to_datetime(texts, format="mixed", utc=True)).reindex(codes)
             except ValueError as error:

@@ -61,6 +61,11 @@ class Delimited:
     def split(self, text: str) -> list[str]:
         return _split(text, self.separator)
 
+    def margin(self) -> int:
+        """How many columns on the left are empty, as spreadsheets leave them."""
+        rows = [self.header, *(row for row, _ in self._rest)]
+        return min(next((j for j, cell in enumerate(row) if cell), 0) for row in rows)
+
     def peek(self) -> list[str]:
         return self._rest[0][0] if self._rest else [""]
 
@@ -226,6 +231,7 @@ def _header_row(rows: list[list[str]], width: int) -> int:
             if filled[i] == width > 1 and marked and not wordy and following[:1] != ["#"]:
                 return i
         elif len(_trimmed(row)) >= width - 1 and filled[i] >= min(width, max(2, 0.6 * width)):
-            if not (wordy and filled[i + 1] > filled[i]):
+            above_header = wordy and filled[i + 1] > filled[i]
+            if not above_header:
                 return i
     return next((i for i, row in enumerate(rows) if not row[0].startswith("#")), 0)

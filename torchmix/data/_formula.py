@@ -17,10 +17,32 @@ import pandas as pd
 from .._core import limits
 from .._core.errors import TorchmixError, listing
 
-_NUMPY = (
-    "sin cos tan arctan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt square abs sign "
-    "floor ceil minimum maximum clip where power"
-).split()
+_NUMPY = [
+    "sin",
+    "cos",
+    "tan",
+    "arctan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "expm1",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "sqrt",
+    "square",
+    "abs",
+    "sign",
+    "floor",
+    "ceil",
+    "minimum",
+    "maximum",
+    "clip",
+    "where",
+    "power",
+]
 _TRANSFORMS = ["I", "C", "poly", "bs", "cr", "cc", "center", "scale"]
 _CONTEXT = {"pi": np.pi, **{name: getattr(np, name) for name in _NUMPY}}
 _SYNTAX = (

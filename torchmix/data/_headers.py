@@ -32,6 +32,7 @@ _COUNTER_WORDS = {
     *("col", "column", "unnamed", "id", "well", "run", "batch"),
     *_REPLICATE_WORDS,
 }
+_CUT = "\ue000"  # marks where the time stood in a header
 _TOKEN = re.compile(r"(\d+(?:\.\d+)?)|([^\W\d_]+)")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -54,7 +55,7 @@ class _Number:
 
 
 def parse_headers(headers: Sequence[str]) -> tuple[pd.DataFrame, str | None]:
-    """A sample sheet with `time`, and `replicate` and `condition` if marked; and the time's unit."""
+    """A sheet with `time`, and `replicate` and `condition` if marked; and the time's unit."""
     texts = [file_stem(header.strip()) for header in headers]
     if all(_NUMBER.fullmatch(text) for text in texts):
         times = [float(text.replace(",", ".")) for text in texts]
@@ -71,12 +72,22 @@ def parse_headers(headers: Sequence[str]) -> tuple[pd.DataFrame, str | None]:
         _refuse_numbered_copies([number.text for number in chosen])
     times, unit = _in_one_unit(chosen)
     sheet = pd.DataFrame({"time": times})
-    rests = [f"{t[: n.span[0]]}\0{t[n.span[1] :]}" for t, n in zip(texts, chosen, strict=True)]
+    rests = [f"{t[: n.span[0]]}{_CUT}{t[n.span[1] :]}" for t, n in zip(texts, chosen, strict=True)]
     if not sheet["time"].is_unique:
         sheet = sheet.assign(**_series(rests))
-    elif not any(n.unit or n.before in _TIME_WORDS for n in chosen) and len(set(rests)) > 1:
-        raise AmbiguousHeaders("their numbers have no unit, and the text around them varies")
+    if not any(n.unit or n.before in _TIME_WORDS for n in chosen):
+        _refuse_sample_numbers(sheet, rests)
     return sheet, unit
+
+
+def _refuse_sample_numbers(sheet: pd.DataFrame, rests: list[str]) -> None:
+    """A number with no unit or marker is a time only if nothing suggests that it names a sample."""
+    times = np.unique(sheet["time"])
+    series = sheet.groupby(rests)["time"].nunique()
+    if (series < len(times)).any():
+        raise AmbiguousHeaders("their numbers have no unit, and the text around them varies")
+    if set(rests) != {_CUT} and np.array_equal(times, np.arange(len(times)) + 1):
+        raise AmbiguousHeaders("their numbers count 1, 2, 3, as those of samples or replicates do")
 
 
 def file_stem(header: str) -> str:
@@ -140,9 +151,8 @@ def _time_numbers(numbers: list[list[_Number]]) -> list[_Number]:
         varying = [c for c in columns if len({(n.value, n.unit) for n in c}) > 1 or len(c) == 1]
         if len(varying) > 1:
             raise AmbiguousHeaders("more than one of their numbers varies")
-        if varying and candidates is bare:
-            if any(n.value >= 1e4 or n.unit for n in varying[0]):
-                raise AmbiguousHeaders("they look like accessions, or only some have a unit")
+        if varying and candidates is bare and any(n.value >= 1e4 or n.unit for n in varying[0]):
+            raise AmbiguousHeaders("they look like accessions, or only some have a unit")
         if varying:
             return varying[0]
     raise AmbiguousHeaders("none of their numbers looks like a time")
@@ -179,8 +189,8 @@ def _series(rests: list[str]) -> dict[str, list[str]]:
     words = "|".join(_REPLICATE_WORDS)
     patterns = [
         rf"(?<![A-Za-z])(?i:{words})[\s_.#-]*(\d+|(?<=[\s_.-])[A-Za-z])(?![A-Za-z\d])",
-        r"(?<=[\0\s_.-])(\d+|[A-Za-z])\W*$",
-        r"(?<![A-Za-z\d])(\d+)(?=[\s_.-]*\0)",
+        rf"(?<=[{_CUT}\s_.-])(\d+|[A-Za-z])\W*$",
+        rf"(?<![A-Za-z\d])(\d+)(?=[\s_.-]*{_CUT})",
     ]
     columns: dict[str, list[str]] = {}
     for pattern in patterns:
@@ -189,7 +199,7 @@ def _series(rests: list[str]) -> dict[str, list[str]]:
             columns["replicate"] = [m[1] for m in matches]
             rests = [m.string[: m.start()] + m.string[m.end() :] for m in matches]
             break
-    parts = [re.findall(r"[^\s_,;()\0]+", rest) for rest in rests]
+    parts = [re.findall(rf"[^\s_,;(){_CUT}]+", rest) for rest in rests]
     parts = [[word for part in row if (word := part.strip(".-"))] for row in parts]
     common = set.intersection(*map(set, parts))
     conditions = ["_".join(word for word in row if word not in common) or "base" for row in parts]

@@ -48,6 +48,7 @@ class Profiles:
         """
         if isinstance(samples, (str, os.PathLike)):
             samples = read_sheet(samples)
+        matrix: Any
         if isinstance(values, pd.DataFrame):
             headers, matrix, units = split_columns(
                 values.rename(columns=label), values.index, time=time, samples=samples

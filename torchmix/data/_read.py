@@ -136,19 +136,20 @@ def _ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]
         )
     ids = as_ids(frame.iloc[:, j])
     if guess and source.annotations is None:
-        shapes = [re.sub(r"[\d.,]*\d", "0", header) for header in headers[:2]]
-        if shapes[0] == shapes[1] and "0" in shapes[0] and is_number(str(ids[0])):
-            source.notes.append("The first column holds values, so rows were numbered from 1.")
-            return pd.RangeIndex(1, len(frame) + 1), frame
+        shapes = [re.sub(r"[\d.,]*\d", "0", header) for header in headers]
+        if "0" in shapes[0] and shapes[0] in shapes[1:] and is_number(str(ids[0] or 0)):
+            return _without_leading_ids(source)
         second = frame.iloc[:, 1]
         counted = ids.dtype.kind == "i" and ids[0] in (0, 1) and (np.diff(ids) == 1).all()
-        if not headers[0] and counted and second.dtype == object and second.is_unique:
-            if not is_number(str(second.iloc[0])):
-                return as_ids(second.fillna("NA")), frame.iloc[:, 2:]
+        named = second.dtype.kind == "O" and not is_number(str(second.iloc[0]))
+        if not headers[0] and counted and named and second.is_unique:
+            return as_ids(second.fillna("NA")), frame.iloc[:, 2:]
     if ids.dtype == object:
         if "" in ids:
             row = int(np.argmax(ids == "")) + 1
             raise TorchmixError(f"Data row {row} has no id. Give it one, or remove the row.")
+        if ids[-1].lower() in ("total", "sum", "mean", "average") or ids[-1].startswith("__"):
+            source.notes.append(f"The last row, {ids[-1]!r}, may be a summary and not a unit.")
         dated = [name for name in ids if name[-3:-2] in "-:" or name[0].isdigit()]
         if dated := [name for name in dated if _DATE_ID.fullmatch(name)]:
             source.notes.append(
@@ -156,6 +157,22 @@ def _ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]
                 "turned gene names such as MARCH1 into dates."
             )
     return ids, frame.iloc[:, [i for i in range(len(headers)) if i != j]]
+
+
+def _without_leading_ids(source: Source) -> tuple[pd.Index, pd.DataFrame]:
+    """The first column is a sample. The ids are then the first distinct texts, or row numbers."""
+    frame = source.frame
+    for j, (name, column) in enumerate(frame.items()):
+        if (
+            j
+            and column.dtype.kind == "O"
+            and column.is_unique
+            and not is_number(str(column.iloc[0]))
+        ):
+            source.notes.append(f"The first column holds values, so the ids are {name!r} (unit=).")
+            return as_ids(column.fillna("NA")), frame.iloc[:, np.arange(frame.shape[1]) != j]
+    source.notes.append("The first column holds values, so rows were numbered from 1.")
+    return pd.RangeIndex(1, len(frame) + 1), frame
 
 
 def _wide(

@@ -91,6 +91,8 @@ def _text(data: bytes, options: Options) -> Source:
     header, layout = text.header, f"{SEPARATORS[text.separator]}-separated text"
     id_column, annotations, about = int(header[0] == "GID"), None, None
     stanford = "GWEIGHT" in header or id_column == 1
+    margin = text.margin()
+    id_column += margin
     while text.peek()[0].upper() in (*_STANFORD_ROWS, "TIME"):
         row = text.take_row()
         if row[0].upper() == "TIME":
@@ -106,6 +108,7 @@ def _text(data: bytes, options: Options) -> Source:
         layout = "featureCounts table"
     kept = {j for j, name in enumerate(header) if name in options.text_columns}
     frame = text.frame(kept or {id_column})
+    frame, id_column = frame.iloc[:, margin:] if margin else frame, id_column - margin
     return Source(frame, layout, id_column, annotations, about, text.decimal, text.notes)
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+import operator
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
+from ._basis import check_width
 from ._layout import Layout
 from ._table import CELL, ROLES, SERIES, TIME, label
 
@@ -49,6 +51,15 @@ class Survey:
         found = self.frame[name].unique().tolist()
         return found if name in ROLES and self.frame[name].dtype == object else sorted(found)
 
+    def require_grid(self, layer: object, cells: int, alternative: str) -> None:
+        """Refuse a layer with parameters for each cell if few units have any one cell."""
+        if cells > 50 and self.n_values < 0.1 * cells * self.n_units:
+            raise TorchmixError(
+                f"{layer!r} has parameters for each time, and these units do not share their times "
+                f"({cells:,} distinct). It is not identifiable: use {alternative}."
+            )
+        check_width(cells, repr(layer), f"Use {alternative}.")
+
     @cached_property
     def unit_frame(self) -> pd.DataFrame:
         own = self.layout.unit_frame[self.layout.counts > 0]
@@ -56,6 +67,21 @@ class Survey:
 
     @cached_property
     def scaling(self) -> tuple[float, float]:
+        """The centre and scale of the inner values: `moments`, unless outliers swamp those.
+
+        Variance floors are relative to this scale, so one wild value must not set it.
+        """
+        values = self.table.values.detach()
+        own = values[:: max(1, values.numel() // 100_000)].cpu().numpy().ravel()
+        sample = np.concatenate(self.collective.gather(own[~np.isnan(own)])).astype(float)
+        if not len(sample):
+            return self.moments
+        low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9]).tolist()
+        robust = (high - low) / 2.563  # that range of a normal distribution, in standard deviations
+        return (middle, robust) if 0 < robust < self.moments[1] / 30 else self.moments
+
+    @cached_property
+    def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation of all values."""
         pieces = []
         for _, chunk in self.table.chunks():
@@ -63,7 +89,9 @@ class Survey:
             values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
             if len(values):
                 pieces.append((len(values), values.mean(), values.var()))
-        count, mean, variance = np.array(sum(self.collective.gather(pieces), [])).T
+        count, mean, variance = np.array(
+            reduce(operator.iadd, self.collective.gather(pieces), [])
+        ).T
         center = float(np.average(mean, weights=count))
         scale = math.sqrt(np.average(variance + (mean - center) ** 2, weights=count))
         if not math.isfinite(scale):
@@ -81,13 +109,13 @@ class Survey:
             parts = []
             for _, chunk in table.chunks():
                 v = chunk.cpu().numpy().astype(float, copy=False)
-                summary = np.fmin.reduce(v), np.fmax.reduce(v), np.nansum(v, 0), (v == v).sum(0)  # noqa: PLR0124
+                summary = np.fmin.reduce(v), np.fmax.reduce(v), np.nansum(v, 0), (v == v).sum(0)
                 parts.append(pd.DataFrame(dict(zip(_POOLING, summary, strict=True)), keys))
         else:
             keys = table.column(CELL) if table.names.time else np.zeros(len(table.rows))
             grouped = pd.Series(table.values.detach().cpu().numpy()).groupby(keys)
             parts = [grouped.agg(low="min", high="max", total="sum", count="count")]
-        joined = pd.concat(sum(self.collective.gather(parts), []))
+        joined = pd.concat(reduce(operator.iadd, self.collective.gather(parts), []))
         cells = joined.groupby(level=0, sort=False).agg(_POOLING)
         return cells[cells["count"] > 0]
 
@@ -97,6 +125,19 @@ class Survey:
         times = np.unique(
             np.concatenate(self.collective.gather(np.unique(self.table.column(TIME))))
         )
+        return times[~np.isnan(times)]
+
+    @cached_property
+    def seen_times(self) -> np.ndarray:
+        """The distinct times that have a value."""
+        table, layout, times = self.table, self.layout, self.table.column(TIME)
+        if not table.wide:
+            times = times[~table.values.isnan().cpu().numpy()]
+        elif not layout.grid:
+            times = times[~table.values.isnan().all(0).cpu().numpy()]
+        elif layout.columns is not None:
+            times = times[layout.columns]
+        times = np.unique(np.concatenate(self.collective.gather(np.unique(times))))
         return times[~np.isnan(times)]
 
     @cached_property

@@ -35,7 +35,7 @@ class Indexing:
         return coordinates, torch.tensor(np.hstack(columns), device=self.parts.like.device)
 
     def jacobian(self, layer: Layer, components: int, function: Callable[[], Tensor]) -> np.ndarray:
-        """[components, outputs, size] derivatives of a function that gives [1, components, outputs]."""
+        """Derivatives [K, outputs, size] of a function that gives [1, K, outputs]."""
         coordinates, positions = self.of(layer, components)
         if not coordinates.size:
             return np.zeros((*function().shape[1:], self.size))

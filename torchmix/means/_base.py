@@ -77,7 +77,7 @@ class NonlinearMean(Mean):
     def start_statistics(
         self, inputs: Tensor, weights: Tensor, totals: Tensor
     ) -> dict[str, Tensor]:
-        """Sums for `start`, from each row's weight and weighted value, [starts, components, rows]."""
+        """Sums for `start`, from each row's weight and weighted value, [S, K, rows]."""
         return {}
 
     def start(self, statistics: dict[str, Tensor]) -> None:

@@ -38,8 +38,7 @@ class Free(LinearMean):
         if self.by is not None:
             ordered = survey.frame.drop_duplicates(self.columns()).sort_values([self.by, POINT])
             points = self._points(ordered)[POINT].tolist()
-        remedy = "Free() needs times that the units share; use a spline or a polynomial."
-        check_width(len(points), "The mean Free(), with one for each distinct time,", remedy)
+        survey.require_grid(self, len(points), "a spline or a polynomial")
         self.frozen = {"points": points, "names": [f"mean[{label(point)}]" for point in points]}
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:

@@ -73,7 +73,13 @@ class ThinPlate(Smooth):
         # A natural spline's kernel weights are orthogonal to straight lines.
         allowed = linalg.null_space(np.vander(knots, 2).T @ vectors)
         rotation = self.diagonalize(allowed.T * sizes @ allowed, 0)
-        self.frozen.update(knots=knots, heights=vectors * sizes @ allowed @ rotation)
+        heights, line = vectors * sizes @ allowed @ rotation, np.vander(knots, 2)
+        # Without their straight parts and at unit size, the coefficients are on the values' scale.
+        heights -= line @ np.linalg.pinv(line) @ heights
+        size = heights.std(0)
+        self.frozen.update(
+            knots=knots, heights=heights / size, weights=self.frozen["weights"] / size**2
+        )
 
     def basis(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack([x, natural_spline(self.frozen["knots"], self.frozen["heights"], x)])

@@ -26,6 +26,11 @@ class Sinusoid(NonlinearMean):
     best point of a grid and are then refined with the rest. Give `period` to fix it.
     """
 
+    coefficients: Tensor
+    phase: Tensor
+    frequency: Tensor
+    frequencies: Tensor
+
     def __init__(self, period: float | None = None, *, on: str | None = None) -> None:
         super().__init__()
         self.period = None if period is None else number("period", period)

@@ -17,7 +17,7 @@ def quantile_knots(values: np.ndarray, weights: np.ndarray, count: int) -> np.nd
         values[np.searchsorted(ends, f(rank), side="right")] for f in (np.floor, np.ceil)
     )
     knots = below + (rank - np.floor(rank)) * (above - below)
-    if (np.diff(knots) <= 0).any() or count + 4 >= len(values) and weights.min() < weights.max():
+    if (np.diff(knots) <= 0).any() or (count + 4 >= len(values) and weights.min() < weights.max()):
         # Uneven frequencies would leave an interval without data.
         knots = np.quantile(values, levels)
     return knots[1:-1]

@@ -31,6 +31,11 @@ class Membership(Layer):
     Its tensors are [starts, 1, components, ...]: to the other layers they are common parameters.
     """
 
+    logits: Tensor
+    status: Tensor
+    noise: Tensor
+    caps: Tensor
+
     def __init__(self, formula: str | None) -> None:
         super().__init__()
         self.formula = formula

@@ -129,8 +129,8 @@ class Mixture(Layer):
         for block in parts.blocks(dataset, dense=not dataset.layout.grid):
             weights = parts.mixing.log_weights(block)[0].exp().T.expand(len(block), -1)
             chosen = draw(weights, 1, generator)[:, 0]
-            draws = [g.sample(block, generator).expand(-1, len(block), -1) for g in parts.members]
-            drawn = torch.cat(draws)[chosen, torch.arange(len(block), device=chosen.device)]
+            draws = parts.by_value(block, [g.sample(block, generator) for g in parts.members])
+            drawn = draws[chosen, torch.arange(len(block), device=chosen.device)]
             observed = block.mask.cpu().numpy() > 0
             values[block.source()[observed]] = drawn.cpu().numpy()[observed]
             labels[block.units] = chosen.cpu().numpy()

@@ -27,6 +27,8 @@ from ._reference import describe_data
 class Parts(Layer):
     """Everything about a mixture that is not public."""
 
+    like: Tensor
+
     def __init__(self, groups: Sequence[Group], membership: str | None) -> None:
         super().__init__()
         self.members = list(groups)
@@ -78,7 +80,8 @@ class Parts(Layer):
         for group in self.members:
             group.freeze(survey, scaling)
         self.mixing.freeze(survey)
-        self.frozen.update(scaling=list(scaling), **describe_data(survey))
+        wild = scaling != (0.0, 1.0) and scaling != survey.moments
+        self.frozen.update(scaling=list(scaling), wild=wild, **describe_data(survey))
         self.reset(1)
         size = sum(slot.get().numel() for slot in self.trainable())
         if size > limits.PARAMETERS:
@@ -197,8 +200,13 @@ class Parts(Layer):
         densities = torch.cat([group.log_prob(block) for group in self.members], 1)
         return densities + self.mixing.log_weights(block)
 
+    def by_value(self, block: Block, pieces: Sequence[Tensor]) -> Tensor:
+        """[K, n, m] from a tensor for each group that broadcasts to [1, its K, n, m]."""
+        shape, pairs = (len(block), block.length), zip(self.sizes, pieces, strict=True)
+        return torch.cat([piece.expand(1, size, *shape)[0] for size, piece in pairs])
+
     def roughness(self) -> tuple[Tensor, Tensor] | None:
-        """Smoothing parameters (0 if dropped) and roughnesses, [S, all smooths]; None if unpenalised."""
+        """λ (0 if dropped) and roughness, [S, all smooths]; None if nothing is penalised."""
         smoothing, roughness = [], []
         for group, active in zip(
             self.members, self.mixing.active.split(self.sizes, 1), strict=True
@@ -230,6 +238,11 @@ class Parts(Layer):
             for f, size in zip(found, self.sizes, strict=True)
         ]
         return counts[0] if len(counts) == 1 else torch.cat([c.double() for c in counts], 1)
+
+    def spikes(self) -> Tensor:
+        """[S]: how many more floored directions one component has than another."""
+        floored, counted = self.floored(), self.mixing.active & ~self.mixing.noise
+        return (floored * counted).amax(1) - floored.masked_fill(~counted, 2**30).amin(1)
 
     def n_parameters(self, n_units: int) -> float:
         """Facts of the data that several groups use, such as the units' levels, count once."""

@@ -31,7 +31,7 @@ def describe_data(survey: Survey) -> dict[str, Any]:
         described["samples"] = {"index": table.rows.index.tolist(), "columns": columns}
     times = None
     if table.names.time is not None:
-        times = survey.all_times
+        times = survey.seen_times
         if len(times) > _MOST_ROWS:
             times = np.linspace(times[0], times[-1], _DENSE)
     covariates = [name for name in frame.columns if name not in ROLES]

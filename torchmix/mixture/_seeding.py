@@ -102,7 +102,7 @@ class Seeder:
         self.preferred = torch.stack(costs).argmin(0)
 
     def _regress(self, group: Group, dataset: Dataset) -> tuple[Tensor, Tensor, Tensor]:
-        """Per-unit coefficients, shrunk towards the common ones; log residual sd; residual squares."""
+        """Per-unit coefficients, shrunk to the common ones; log residual sd; residual squares."""
         blocks = list(dataset.blocks(lambda length: length * 16))
         pairs = [(_design(group, block), group.sketch(block)) for block in blocks]
         size = pairs[0][0].shape[-1]

@@ -66,6 +66,7 @@ class Sweep:
         for solver in self.solvers:
             solver.prepare()
         self.slots = self.parts.slots()
+        self.rounding = sum(self.collective.gather(max(s.rounding() for s in self.solvers)))
         self._defaults = [value[:1].detach() for value in self.state()]
         self.monotone = self.mixing.constant_weights and all(s.monotone for s in self.solvers)
         return self
@@ -211,7 +212,7 @@ class Sweep:
         self.restore(value.expand(starts, *value.shape[1:]) for value in self._defaults)
         passes = max(solver.warm_passes for solver in self.solvers)
         passes = max(passes, 1 if self.mixing.constant_weights else 3)
-        accepted, reached = self.state(), None
+        accepted, reached = self.state(), self.parts.like
         for turn in range(passes):
             phase = Phase(first=turn == 0, refresh=True)
             sums, tried = self(phase, given, weights), self.state()
@@ -250,7 +251,7 @@ def _least(like: Tensor) -> float:
 
 
 def normalize(joint: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn [S, K, n] log joint densities into responsibilities in place; also the log of their sum."""
+    """Turn log joint densities [S, K, n] into responsibilities in place; also their log-sum."""
     top = joint.amax(1, keepdim=True)
     # Clamping keeps denormal numbers, which are slow, out of the products that follow.
     total = joint.sub_(top).clamp_min_(math.log(_least(joint))).exp_().sum(1, keepdim=True)

@@ -26,13 +26,8 @@ def sample_values(fit: Fit, chosen: np.ndarray) -> tuple[Table, pd.DataFrame]:
             units = np.broadcast_to(block.unit_positions()[:, None], seen.shape)
             piece = {"unit": units[seen], "row": source[seen] % len(table.rows)}
             for name, method in (("value", "displayed"), ("fitted", "curve")):
-                each = [
-                    getattr(g, method)(block).expand(1, g.n_components, *seen.shape)[0]
-                    for g in parts.members
-                ]
-                own = torch.cat(each)[
-                    labels[block.index], torch.arange(len(block), device=labels.device)
-                ]
+                each = parts.by_value(block, [getattr(g, method)(block) for g in parts.members])
+                own = each[labels[block.index], torch.arange(len(block), device=labels.device)]
                 piece[name] = own.cpu().numpy()[seen]
             pieces.append(pd.DataFrame(piece))
     values = pd.concat(pieces, ignore_index=True)

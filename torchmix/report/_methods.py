@@ -11,7 +11,8 @@ def methods(fit: Fit, selection: Selection | None) -> str:
     record, scores = fit._record, fit._scores
     settings, search, versions = record.settings, record.search, record.versions
     sentences = [
-        f"The data were {plural(scores.n_units, 'unit')} with {plural(scores.n_values, 'observed value')}."
+        f"The data were {plural(scores.n_units, 'unit')} with "
+        f"{plural(scores.n_values, 'observed value')}."
     ]
     for step in fit._parts.frozen["steps"]:
         if step["step"] == "log":
@@ -29,8 +30,10 @@ def methods(fit: Fit, selection: Selection | None) -> str:
         )
     if search:
         sentences.append(
-            f"The search used {plural(search['starts'], 'start')} on {search['pilot_units']:,} units, and "
-            f"accepted {plural(search['moves_accepted'], 'move')} that split, merged or re-seeded components."
+            f"The search used {plural(search['starts'], 'start')} on "
+            f"{search['pilot_units']:,} units, and "
+            f"accepted {plural(search['moves_accepted'], 'move')} "
+            "that split, merged or re-seeded components."
         )
     else:
         sentences.append("The fit ran from a given start.")
@@ -53,6 +56,7 @@ def methods(fit: Fit, selection: Selection | None) -> str:
         f"{name} {version}" for name, version in versions.items() if name != "torchmix"
     )
     sentences.append(
-        f"The random seed was {settings['seed']}; the software was torchmix {versions['torchmix']} ({others})."
+        f"The random seed was {settings['seed']}; "
+        f"the software was torchmix {versions['torchmix']} ({others})."
     )
     return " ".join(sentences)

@@ -57,6 +57,11 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _varying(table: pd.DataFrame) -> pd.DataFrame:
+    constant = [name for name in ("model", "singular") if table[name].nunique() == 1]
+    return table.drop(columns=constant)
+
+
 def _units(fit: Fit) -> dict[str, Any]:
     ids = [str(name) for name in fit._ids[: _UNIT_BYTES // 10]]
     # JSON spells out characters beyond ASCII and those that matter in HTML.
@@ -96,7 +101,7 @@ def write_report(fit: Fit, path: PathLike, selection: Selection | None) -> Path:
         notes=fit.warnings + (selection.warnings if selection is not None else []),
         images=images,
         classes=_table(fit.diagnostics().classes.assign(edf=fit.edf).reset_index()),
-        selection=_table(selection.table) if selection is not None and compared else None,
+        selection=_table(_varying(selection.table)) if selection is not None and compared else None,
         parameters=_table(parameters),
         units=_units(fit),
         methods=methods(fit, selection),

@@ -43,11 +43,21 @@ def profiles(fit: Fit) -> Figure:
         [type(g).__name__ if g.noise else "" for g in fit._parts.members], fit._parts.sizes
     )
     lines = {line: i for i, line in enumerate(axis.curves["line"].unique())}
+    curves = axis.curves
+    if values is not None:
+        values = values.groupby(["component", "line", "unit", "series", "x"], as_index=False)[
+            "value"
+        ].mean()
+        # A curve is drawn only where its cluster has data: beyond that it is an extrapolation.
+        ends = values.groupby("component")["x"].agg(["min", "max"]).reindex(curves["component"])
+        curves = curves[
+            ~((curves["x"] < ends["min"].to_numpy()) | (curves["x"] > ends["max"].to_numpy()))
+        ]
     for k, axes in enumerate(grid[:count]):
+        if kinds[k] != "UniformNoise":
+            _draw_curves(axes, axis, curves[curves["component"] == k], lines)
         if values is not None:
             _draw_units(axes, values[values["component"] == k], lines)
-        if kinds[k] != "UniformNoise":
-            _draw_curves(axes, axis, axis.curves[axis.curves["component"] == k], lines)
         size = plural(round(fit._scores.sizes[1, k]), "unit")
         axes.set_title(f"{'Noise' if kinds[k] else 'Cluster'} {k} ({size})", fontsize=9, loc="left")
         axes.tick_params(labelbottom=k + columns >= count)
@@ -62,9 +72,9 @@ def profiles(fit: Fit) -> Figure:
         grid[0].set_xlim(-0.3, len(axis.levels) - 0.7)
         for axes in grid[:count]:
             axes.tick_params(axis="x", labelrotation=60 * (len(axis.levels) > 3))
-    shown = axis.curves["mean"] if values is None else values["value"]
+    shown = curves["mean"] if values is None else values["value"]
     low, high = np.nanquantile(shown, [0.001, 0.995 if fit._parts.members[0].discrete else 0.999])
-    low, high = min(low, axis.curves["mean"].min()), max(high, axis.curves["mean"].max())
+    low, high = min(low, curves["mean"].min()), max(high, curves["mean"].max())
     grid[0].set_ylim(low - 0.06 * (high - low or 1), high + 0.06 * (high - low or 1))
     if len(lines) > 1:
         handles = [mpl.lines.Line2D([], [], **line_style(i)) for i in lines.values()]
@@ -84,15 +94,14 @@ def profiles(fit: Fit) -> Figure:
 
 
 def _draw_units(axes: Axes, values: pd.DataFrame, lines: dict[str, int]) -> None:
-    means = values.groupby(["line", "unit", "series", "x"])["value"].mean().reset_index()
-    for line, own in means.groupby("line"):
+    for line, own in values.groupby("line"):
         cuts = np.flatnonzero(~own.duplicated(["unit", "series"]))[1:]
         segments = np.split(own[["x", "value"]].to_numpy(float), cuts)
         color = COLORS[lines.get(str(line), 0) % len(COLORS)] if len(lines) > 1 else "0.45"
         alpha = float(np.clip(2 / math.sqrt(len(segments) * len(lines) ** 2), 0.07, 0.6))
         axes.add_collection(LineCollection(segments, colors=color, linewidths=0.5, alpha=alpha))
         if lone := [segment[0] for segment in segments if len(segment) == 1]:
-            axes.scatter(*np.array(lone).T, s=4, color=color, alpha=0.5, linewidths=0)
+            axes.plot(*np.array(lone).T, ".", markersize=2, color=color, alpha=0.5)
 
 
 def _draw_curves(axes: Axes, axis: Axis, curves: pd.DataFrame, lines: dict[str, int]) -> None:

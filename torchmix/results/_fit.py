@@ -137,12 +137,12 @@ class Fit(Prediction):
 
     @property
     def stop_reason(self) -> str:
-        """ "converged", "max_iter", "stalled", "callback" or "interrupted"."""
+        """One of "converged", "max_iter", "stalled", "callback" or "interrupted"."""
         return self._record.stop_reason
 
     @property
     def history(self) -> pd.DataFrame:
-        """The final run: log-likelihood, penalised objective and components after each iteration."""
+        """Log-likelihood, penalised objective and components by iteration of the final run."""
         rows = self._record.history
         index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
         table = pd.DataFrame(
@@ -229,7 +229,7 @@ class Fit(Prediction):
         return Curves(self._parts, times, at).long(self._uncertainty(sandwich), level)
 
     def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
-        """Assign units. Any `log` and `standardize` of the fitted data is repeated if these lack it."""
+        """Assign units, after repeating any `log` and `standardize` that they still lack."""
         table = self._data(data, preprocess)
         dataset = self._parts.dataset(table)
         for note in dataset.layout.notes:
@@ -271,7 +271,7 @@ class Fit(Prediction):
         )
 
     def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
-        """ "profiles", "heatmap", "certainty" or "history". `path` also saves it as PNG, SVG or PDF."""
+        """Draw "profiles", "heatmap", "certainty" or "history". `path` saves a PNG, SVG or PDF."""
         return import_module("torchmix.report._figures").plot_fit(self, kind, path)
 
     def report(self, path: PathLike, selection: Any = None) -> Path:
@@ -279,7 +279,7 @@ class Fit(Prediction):
         return import_module("torchmix.report._page").write_report(self, path, selection)
 
     def save(self, path: PathLike, *, include_data: bool | None = None) -> Path:
-        """Write the fit for `torchmix.load`. The data are included by default up to 5 million values."""
+        """Write the fit for `torchmix.load`. By default with the data, up to 5 million values."""
         from ._saved import save
 
         return save(self, path, include_data)

@@ -21,7 +21,7 @@ from .._core import serial
 from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
 from .._core.layer import Layer
-from ..components import _counts, _custom, _noise, _student  # noqa: F401  (fills the registry)
+from ..components import _binomial, _custom, _noise, _poisson, _student  # noqa: F401  (fills the registry)
 from ..data._table import Names, Table, as_array
 from ..inference._uncertainty import Uncertainty
 from ..mixture._model import Mixture

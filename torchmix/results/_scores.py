@@ -126,6 +126,6 @@ class Prediction:
         return self._scores.probabilities
 
     def assign(self, threshold: float) -> pd.Series:
-        """The labels, with the residual class -2 where the largest probability is below `threshold`."""
+        """The labels, with the residual class -2 where `certainty` is below `threshold`."""
         threshold = number("threshold", threshold, 0, 1, closed=True)
         return self.labels.mask(self.certainty < threshold, UNCERTAIN)

@@ -67,7 +67,8 @@ def facts(fit: Fit) -> dict[str, str]:
         "Data": f"{plural(scores.n_units, 'unit')}, {plural(scores.n_values, 'value')}"
         + (f"; {unusable:,} more without a usable value (label -1)" if unusable else ""),
         "Fit": f"{state} after {plural(len(fit._record.history), 'iteration')}",
-        "Likelihood": f"log-likelihood {fit.log_likelihood:,.2f} with {fit.n_parameters:,.6g} parameters",
+        "Likelihood": f"log-likelihood {fit.log_likelihood:,.2f} "
+        f"with {fit.n_parameters:,.6g} parameters",
         "Criteria": f"BIC {fit.bic:,.1f}, AIC {fit.aic:,.1f}, ICL {fit.icl:,.1f}",
         "Entropy": f"{diagnostics.relative_entropy:.3f} (1 is a certain assignment)",
     }
@@ -94,7 +95,7 @@ def as_text(fit: Fit) -> Summary:
         for name, text in facts(fit).items()
     ]
     formats = {"weight": "{:.3f}".format, "certainty": "{:.3f}".format, "edf": "{:.1f}".format}
-    lines += ["", class_table(fit).to_string(index=False, formatters=formats)]  # type: ignore[arg-type]
+    lines += ["", class_table(fit).to_string(index=False, formatters=formats)]
     if fit.warnings:
         lines += [
             "",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +13,16 @@ import torch
 
 from .._core.errors import TorchmixError, plural, warn
 from ..components._gaussian import Gaussian
+from ..data._blocks import Block
 from ..data._build import long_table
 from ..data._profiles import Profiles
 from ..data._table import CELL, SERIES, Table
 from ..mixture._parts import Parts
 
 
-def _blocks(parts: Parts, table: Table, *, unobserved: bool) -> Any:
+def _blocks(
+    parts: Parts, table: Table, *, unobserved: bool
+) -> Iterator[tuple[Block, torch.Tensor]]:
     dataset = parts.dataset(table, unobserved=unobserved)
     dense = any(isinstance(group, Gaussian) and not group.independent for group in parts.members)
     for block in parts.blocks(dataset, dense=dense):
@@ -26,7 +31,7 @@ def _blocks(parts: Parts, table: Table, *, unobserved: bool) -> Any:
 
 
 @torch.no_grad()
-def conditional_moments(parts: Parts, table: Table, *, own: bool = False) -> np.ndarray:
+def _moments(parts: Parts, table: Table, own: bool) -> np.ndarray:
     """Mean and standard deviation of each value given the unit's observed ones, [2, values].
 
     Both average over the components. With `own`, a third row holds the unit's curve: that of the
@@ -34,9 +39,11 @@ def conditional_moments(parts: Parts, table: Table, *, own: bool = False) -> np.
     """
     result = np.full((2 + own, table.values.numel()), np.nan)
     for block, posterior in _blocks(parts, table, unobserved=True):
-        shape, weights = (-1, len(block), block.length), posterior.unsqueeze(-1)
-        moments = [group.conditional(block) for group in parts.members]
-        means, variances = (torch.cat([m[j][0].expand(shape) for m in moments]) for j in (0, 1))
+        weights, moments = (
+            posterior.unsqueeze(-1),
+            [group.conditional(block) for group in parts.members],
+        )
+        means, variances = (parts.by_value(block, each) for each in zip(*moments, strict=True))
         mean = (weights * means).sum(0)
         rows = [mean, (weights * (variances + (means - mean) ** 2)).sum(0).sqrt()]
         if own:
@@ -46,7 +53,7 @@ def conditional_moments(parts: Parts, table: Table, *, own: bool = False) -> np.
                 else moment[0]
                 for g, moment in zip(parts.members, moments, strict=True)
             ]
-            rows.append((weights * torch.cat([curve[0].expand(shape) for curve in curves])).sum(0))
+            rows.append((weights * parts.by_value(block, curves)).sum(0))
         source = block.source()
         result[:, source[source >= 0]] = torch.stack(rows).cpu().numpy()[:, source >= 0]
     values = table.values.detach().cpu().numpy().ravel()
@@ -57,10 +64,7 @@ def conditional_moments(parts: Parts, table: Table, *, own: bool = False) -> np.
 
 def imputed(parts: Parts, table: Table) -> tuple[Profiles, Profiles]:
     """The completed values, and their standard deviations."""
-    try:
-        moments = conditional_moments(parts, table)
-    except TorchmixError:
-        moments = _moments_at_seen_cells(parts, table)
+    moments = _moments_where_possible(parts, table, own=False)
     if left := int(np.isnan(moments[0]).sum()):
         warn(
             f"{plural(left, 'value')} stay missing: their covariates are missing, or the model "
@@ -71,19 +75,21 @@ def imputed(parts: Parts, table: Table) -> tuple[Profiles, Profiles]:
     return values, deviations
 
 
-def _moments_at_seen_cells(parts: Parts, table: Table) -> np.ndarray:
+def _moments_where_possible(parts: Parts, table: Table, own: bool) -> np.ndarray:
     """A model with parameters for each cell knows nothing of one that was never observed."""
+    with suppress(TorchmixError):
+        return _moments(parts, table, own)
     missing = table.values.isnan().cpu().numpy()
     cells = table.column(CELL)
     seen = pd.Index(cells).isin(cells[~(missing.all(0) if table.wide else missing)])
     if table.names.time is not None:
         rows = table.rows.assign(**{table.names.time: table.rows[table.names.time].where(seen)})
-        return conditional_moments(parts, replace(table, rows=rows))
-    moments = np.full((2, *missing.shape), np.nan)
-    moments[..., seen] = conditional_moments(
-        parts, table.take_samples(np.flatnonzero(seen))
-    ).reshape(2, len(table), -1)
-    return moments.reshape(2, -1)
+        return _moments(parts, replace(table, rows=rows), own)
+    moments = np.full((2 + own, *missing.shape), np.nan)
+    moments[..., seen] = _moments(parts, table.take_samples(np.flatnonzero(seen)), own).reshape(
+        2 + own, len(table), -1
+    )
+    return moments.reshape(2 + own, -1)
 
 
 @torch.no_grad()
@@ -124,7 +130,7 @@ def random_effects(parts: Parts, table: Table) -> pd.DataFrame:
 
 
 def _replicate_names(
-    table: Table, block: Any, numbers: torch.Tensor, shape: tuple[int, ...]
+    table: Table, block: Block, numbers: torch.Tensor, shape: tuple[int, ...]
 ) -> np.ndarray:
     source, names = block.source(), np.full(shape, None, dtype=object)
     unit, column = np.nonzero((source >= 0) & (block.mask.cpu().numpy() > 0))
@@ -138,7 +144,10 @@ def trajectories(parts: Parts, table: Table, times: Any) -> pd.DataFrame:
     if times is not None:
         table = _extended(parts, table, frame, np.atleast_1d(np.asarray(times, dtype=float)))
         frame = Profiles(table).to_frame()
-    mean, deviation, own = conditional_moments(parts, table, own=True)
+    # At times that were asked for, a model that cannot predict must say so.
+    mean, deviation, own = (_moments_where_possible if times is None else _moments)(
+        parts, table, True
+    )
     kept = [
         name
         for name in (

@@ -47,7 +47,7 @@ def best_of_each(sweep: Sweep, states: State, weights: Tensor, rules: Rules) -> 
                 sweep, replace(rules, max_iter=iterations), weights.repeat_interleave(tries, 0)
             ).run()
             sweep.restore(stack([ending.state for ending in endings]))
-            spikes = (sweep.parts.floored() * sweep.mixing.active).amax(1).cpu().numpy()
+            spikes = sweep.parts.spikes().cpu().numpy()
             scores = np.array([e.log_likelihood for e in endings]) - 100.0 * sweep.n_values * spikes
             order = (
                 np.argsort(-scores.reshape(-1, tries), 1)[:, :kept]

@@ -73,7 +73,7 @@ class Selection:
             )
 
     def add_bmv(self, replicates: int = 50, **options: Any) -> pd.DataFrame:
-        """Add the column `bmv` to the table and the plot. The options are those of `torchmix.bmv`."""
+        """Add the column `bmv` to the table and the plot. The options are those of `tm.bmv`."""
         self.table["bmv"] = [bmv(fit, replicates, **options) for fit in self.fits.values()]
         return self.table
 

@@ -54,7 +54,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
     if statistic < -1e-3:
         warn(
-            "The larger model fits worse: it is at a local optimum, or the models are not nested. Try init=smaller."
+            "The larger model fits worse: it is at a local optimum, or the models are not nested. "
+            "Try init=smaller."
         )
     return TestResult(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
 

@@ -31,7 +31,11 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, identity: str, seed: int, collective: Collective) -> None:
         self.path, self.writes = Path(path), collective.rank == 0
-        self.header = {"format": _FORMAT, "identity": collective.gather(identity), "seed": seed}
+        self.header: dict[str, Any] = {
+            "format": _FORMAT,
+            "identity": collective.gather(identity),
+            "seed": seed,
+        }
         self.tensors: dict[str, Tensor] = {}
         if not collective.gather(self.path.exists())[0]:
             self._write(self.header, {})

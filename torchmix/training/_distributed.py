@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import pickle
 import tempfile
@@ -100,7 +101,7 @@ def _shards(table: Table, count: int) -> list[slice]:
     cuts = np.searchsorted(ends, np.linspace(0, ends[-1], count + 1))
     for rank in range(1, count):
         cuts[rank] = np.clip(cuts[rank], cuts[rank - 1] + 1, len(table) - count + rank)
-    return [slice(int(a), int(b)) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+    return [slice(int(a), int(b)) for a, b in itertools.pairwise(cuts)]
 
 
 def _spawn(
@@ -122,7 +123,8 @@ def _spawn(
                 (folder / f"{rank}.task").write_bytes(pickle.dumps(task))
             except (pickle.PicklingError, AttributeError) as error:
                 raise TorchmixError(
-                    f"Callbacks and modules must be defined at the top of a file to reach other processes: {error}"
+                    "Callbacks and modules must be defined at the top of a file to reach other "
+                    f"processes: {error}"
                 ) from None
         threads = max(1, torch.get_num_threads() // settings.devices)
         environment = dict(os.environ)

@@ -15,6 +15,7 @@ import numpy as np
 from .._core import serial
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, TorchmixWarning
+from ..components._student import StudentT
 from ..data._blocks import Dataset
 from ..data._profiles import Profiles
 from ..data._table import Table
@@ -59,7 +60,7 @@ class Fitter:
             warnings.simplefilter("always", TorchmixWarning)
             self.dataset = parts.freeze(table, collective)
         self.notes = [str(w.message) for w in caught if w.category is TorchmixWarning]
-        self.notes += _raw_counts_note(parts, table)
+        self.notes += _raw_counts_note(parts, table) + _outlier_note(parts)
         counts = collective.gather(self.dataset.layout.n_units)
         if not all(counts):
             raise TorchmixError(f"Process {counts.index(0)} has no unit with a usable value.")
@@ -100,15 +101,15 @@ class Fitter:
         settings, checkpoint = self.settings, None
         if settings.checkpoint is not None:
             start = init.probabilities if isinstance(init, Fit) else init
-            facts = [repr(wrap(self.template)), self.template.frozen_tree(), recorded(settings)]
-            facts[-1] = {**facts[-1], "max_iter": None}  # type: ignore[dict-item]
+            facts: list[Any] = [repr(wrap(self.template)), self.template.frozen_tree()]
+            facts.append({**recorded(settings), "max_iter": None})  # a resumed fit may run longer
             facts.append(
                 None if init is None else aligned(start, self.table.units.index).astype(str)
             )
             checkpoint = Checkpoint(
                 settings.checkpoint, fingerprint(self.table, *facts), self.seed, self.collective
             )
-            self.seed = checkpoint.header["seed"]  # type: ignore[assignment]
+            self.seed = checkpoint.header["seed"]
         if init is None and not (checkpoint and checkpoint.has_run):
             search = self.new_search(self.template.sizes)
             try:
@@ -221,6 +222,15 @@ _ALL_FAILED = (
     "No start reached a finite likelihood. Check the values for extreme outliers, use fewer "
     "components, or, for your own module, start it at parameters that suit the data."
 )
+
+
+def _outlier_note(parts: Parts) -> list[str]:
+    if not parts.frozen["wild"] or any(g.noise or isinstance(g, StudentT) for g in parts.members):
+        return []
+    return [
+        "A few values are extreme, and can take over or empty the components. Check them, take "
+        "logs, or add a noise component."
+    ]
 
 
 def _raw_counts_note(parts: Parts, table: Table) -> list[str]:

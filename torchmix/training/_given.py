@@ -19,7 +19,7 @@ from ..mixture._sweep import Given
 
 
 def aligned(init: Any, ids: pd.Index) -> np.ndarray:
-    """`init` with a row for each id. Series and DataFrames are matched by id, as numbers or text."""
+    """`init` with a row for each id. Series and DataFrames are matched by id, as text."""
     if isinstance(init, Tensor):
         init = init.detach().cpu().numpy()
     if isinstance(init, dict):

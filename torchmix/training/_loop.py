@@ -22,7 +22,7 @@ from ..mixture._sweep import Sweep
 State = list[Tensor]
 
 _REFRESH_EVERY = 8
-_MOST_RETREATS = 12
+_MOST_SETBACKS = 16
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Progress:
     objective: np.ndarray
     calm: np.ndarray  # consecutive changes under the tolerance
     retreats: np.ndarray  # consecutive rejected steps
+    setbacks: np.ndarray  # rejected steps since the last gain that was not small
     exempt: np.ndarray  # the candidate may be worse, because a component was dropped
     leap: np.ndarray  # the candidate is extrapolated
     plain: np.ndarray  # the candidate is the M-step from the last accepted one
@@ -76,25 +77,24 @@ class Loop:
         zeros, no = np.zeros(count), np.zeros(count, dtype=bool)
         status = parts.mixing.status[:, 0].cpu().numpy().astype(int)
         self.at = Progress(
-            np.arange(count),
-            status,
-            zeros - np.inf,
-            zeros - np.inf,
-            zeros,
-            zeros,
-            ~no,
-            no,
-            no,
-            zeros + 4,
+            start=np.arange(count),
+            status=status,
+            log_likelihood=zeros - np.inf,
+            objective=zeros - np.inf,
+            calm=zeros,
+            retreats=zeros,
+            setbacks=zeros,
+            exempt=~no,
+            leap=no,
+            plain=no,
+            reach=zeros + 4,
         )
         self.group_of = np.repeat(np.arange(len(parts.sizes)), parts.sizes)
         self.regular = ~np.repeat([group.noise for group in parts.members], parts.sizes)
-        # Rounding in float32 blurs the log-likelihood by about 1e-7 for each value.
-        rough = self.sweep.dtype == torch.float32
-        self.threshold = self.sweep.n_values * (
-            self.rules.tol and max(self.rules.tol, 3e-8 * rough)
-        )
-        self.slack = self.sweep.n_values * (1e-7 if rough else 1e-13)
+        # Rounding in float32 blurs the log-likelihood by up to 1e-6 for each value.
+        rough, n_values = self.sweep.dtype == torch.float32, self.sweep.n_values
+        self.slack = max(n_values * (2e-6 if rough else 1e-13), self.sweep.rounding)
+        self.threshold = max(n_values * max(self.rules.tol, 3e-8 * rough), self.sweep.rounding)
 
     def run(self, after_each: Callable[[Loop], bool] | None = None) -> list[Ending]:
         """Iterate until every start has ended, or `after_each` returns True."""
@@ -118,21 +118,24 @@ class Loop:
         sums = sweep(phase, weights=self.weights)
         count = sweep.maximize(sums, phase)
         columns = [count, sweep.parts.floored(), sums.log_likelihood[:, None]]
-        if terms is not None:
+        if terms is not None and self.roughness is not None:
             columns += [
                 (terms[0] * each).sum(1, keepdim=True) for each in (terms[1], self.roughness)
             ]
         table, size = torch.cat(columns, 1).cpu().numpy(), count.shape[1]
-        reached = table[:, 2 * size]
+        floored, reached = table[:, size : 2 * size], table[:, 2 * size]
         penalty, before = (table[:, -2] / 2, table[:, -1] / 2) if terms is not None else (0.0, 0.0)
 
         with np.errstate(invalid="ignore"):
             gain = (reached - penalty) - (at.log_likelihood - before)
             change = np.maximum(np.abs(gain), np.abs(reached - at.log_likelihood))
+        # So does a variance at the floor, by which large terms are divided before they cancel.
+        blur = 2e-6 * sweep.n_values * (floored * (at.status == ACTIVE)).any(1)
+        threshold = np.maximum(self.threshold, blur) * (self.rules.tol > 0)
         trusted = at.exempt | (sweep.monotone & ~at.leap)
-        good = np.isfinite(reached) & (trusted | (gain >= -self.slack))
-        dropping = self._drop(table[:, :size], table[:, size : 2 * size], good)
-        small, failed_step = change < self.threshold, ~good & ~at.leap
+        good = np.isfinite(reached) & (trusted | (gain >= -self.slack - blur))
+        dropping = self._drop(table[:, :size], floored, good)
+        small, failed_step = change < threshold, ~good & ~at.leap
         calm = (
             np.where(small, at.calm + (at.retreats == 0), np.where(good | failed_step, 0, at.calm))
             * ~dropping
@@ -148,7 +151,8 @@ class Loop:
             )
             following = sweep.choose(keep, following, retreat)
             tried = sweep.choose(keep, tried, self.accepted)
-            terms = terms and (terms[0], terms[1].where(keep[:, None], self.roughness))  # type: ignore[arg-type]
+            if terms is not None and self.roughness is not None:
+                terms = (terms[0], terms[1].where(keep[:, None], self.roughness))
         self.fallback = following
         reach = np.where(at.leap, np.where(good, at.reach * 3, at.reach / 4), at.reach).clip(2, 1e4)
         if leap.any():
@@ -164,6 +168,7 @@ class Loop:
             np.where(good, reached - penalty, at.objective),
             calm,
             np.where(good, 0, at.retreats + failed_step),
+            np.where(good & ~small, 0, at.setbacks + failed_step),
             dropping,
             leap,
             good & ~leap & ~dropping,
@@ -180,9 +185,9 @@ class Loop:
         self.iteration += 1
 
         settled = (calm >= (3 if self.rules.accelerate else 1)) | (
-            (calm > 0) & (change < 1e-4 * self.threshold)
+            (calm > 0) & (change < 1e-4 * threshold)
         )
-        stalled = (at.retreats >= _MOST_RETREATS) & (self.threshold > 0)
+        stalled = (at.setbacks >= _MOST_SETBACKS) & (threshold > 0)
         failed = np.isinf(at.log_likelihood)
         if last or (settled | stalled | failed).any():
             ends = np.where(
@@ -215,7 +220,7 @@ class Loop:
         status += reasons
         mixing = self.sweep.parts.mixing
         mixing.put("status", mixing.status.new_tensor(status[:, None]))
-        return reasons.any(1)
+        return np.asarray(reasons.any(1))
 
     def _extrapolate(self, first: State, second: State, third: State, reach: np.ndarray) -> State:
         """SQUAREM's step from three successive iterates; a reach of 1 gives the third."""

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from .. import __version__
 from .._core.errors import listing, plural
+from .._core.version import __version__
 from ..data._table import Table
 from ..inference._natural import Natural
 from ..mixture._membership import ACTIVE, SMALL

@@ -147,7 +147,7 @@ class Search:
             [g.predictor.size if g.predictor else 0 for g in parts.members], parts.sizes
         )
         edf = parts.edf().where(active, parts.like.new_tensor(full)).sum(1)
-        cost = edf * math.log(n_values) / 2 + (parts.floored() * active).amax(1) * 100.0 * n_values
+        cost = edf * math.log(n_values) / 2 + parts.spikes() * 100.0 * n_values
         scores = np.array([ending.log_likelihood for ending in endings]) - cost.cpu().numpy()
         return np.where(np.isfinite(scores), scores, -np.inf)
 

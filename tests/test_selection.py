@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+
+import torchmix as tm
+from torchmix import means
+
+GENES = tm.simulate.time_course(200)
+TRAINER = tm.EMTrainer(seed=0, starts=8)
+MODEL = tm.Mixture(tm.Gaussian(1, means.BSpline(8)))
+
+
+def blobs(*centers, count=60, columns=4):
+    rng = np.random.default_rng(0)
+    return tm.Profiles.from_matrix(
+        np.vstack([center + rng.normal(size=(count, columns)) for center in centers])
+    )
+
+
+def fit(data, count, mean=None):
+    return TRAINER.fit(tm.Mixture(tm.Gaussian(count, mean)), data)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "bic_units", "icl"])
+def test_the_true_model_and_k_are_chosen(criterion):
+    models = {"line": tm.Mixture(tm.Gaussian(1, means.Polynomial(1))), "spline": MODEL}
+    selection = tm.select(
+        models, GENES, components=range(4, 9), criterion=criterion, trainer=TRAINER
+    )
+    best = selection.table.query("best").iloc[0]
+    assert (best["model"], best["requested_k"], best["fitted_k"]) == ("spline", 6, 6)
+    assert getattr(selection.best, criterion) == selection.table[criterion].min()
+    assert selection.warnings == []
+
+
+def test_held_out_likelihood():
+    selection = tm.select(
+        tm.Mixture(tm.Gaussian(1)),
+        blobs(0, 5),
+        components=[1, 2],
+        criterion="heldout",
+        trainer=TRAINER,
+        folds=4,
+    )
+    optimism = selection.table["log_likelihood"] - selection.table["heldout"]
+    assert selection.best.n_components == 2
+    assert 0.5 * 11 < optimism.iloc[1] < 2 * 11  # about the number of parameters
+
+
+def test_the_edge_of_the_range_is_warned_of():
+    for components in (range(2, 5), range(7, 9)):
+        with pytest.warns(tm.TorchmixWarning, match="edge of the range"):
+            tm.select(MODEL, GENES, components=components, trainer=TRAINER)
+
+
+def test_a_spike_never_wins():
+    models = {
+        name: tm.Mixture(tm.Gaussian(1, covariance=layer))
+        for name, layer in [("full", tm.covariances.Full()), ("plain", None)]
+    }
+    selection = tm.select(
+        models,
+        tm.simulate.time_course(200, missing=0).standardize(),
+        components=[2],
+        trainer=TRAINER,
+    )
+    assert selection.table["singular"].tolist() == [1, 0]
+    assert selection.table["bic"].idxmin() == 0
+    assert selection.best is selection.fits["plain", 2]
+
+
+def test_the_default_search_beats_the_published_optimum(shared):
+    data = tm.read(shared.data("spellman_613.csv")).standardize()
+    model = tm.Mixture(tm.Gaussian(5, means.ThinPlate(df=18)))
+    assert (
+        tm.select(model, data, components=range(4, 21), trainer=tm.EMTrainer(seed=1)).best.bic
+        <= 25340
+    )
+
+
+def test_bmv_is_the_variance_of_the_least_certain_centre():
+    result = fit(blobs(0, 8, count=100), 2)
+    variance = result.parameters().query("name == 'variance'")["estimate"].max() / 100
+    assert tm.bmv(result, 300) == pytest.approx(variance, rel=0.15)
+    assert tm.bmv(result, 300, volume="eigenvalue") > tm.bmv(result, 300)
+    assert tm.bmv(fit(blobs(0, 8, count=100), 4), 30) > 5 * variance
+    with pytest.raises(tm.TorchmixError, match="more than 4 replicates"):
+        tm.bmv(result, 4)
+
+
+def test_resampling_samples_varies_the_columns():
+    data = tm.Profiles.from_matrix(blobs(0, columns=20).values + np.arange(20) % 2 * 6)
+    expected = data.values.mean(0).var(correction=0) / 20
+    assert tm.bmv(
+        fit(data, 1, means.Constant()), 200, resample="samples", starts=0
+    ) == pytest.approx(expected, rel=0.25)
+
+
+def test_stability_tells_a_real_cluster_from_halves_of_one():
+    result = fit(blobs(0, 0, 9), 3)
+    table, real = tm.stability(result, 20), result.labels.iloc[-1]
+    assert table.loc[real, "jaccard"] > 0.8 > table.drop(real)["jaccard"].min()
+
+
+def test_the_bootstrap_test_rejects_only_too_few_components():
+    data = blobs(0, 2)
+    assert tm.bootstrap_test(fit(data, 1), 19).p_value == 0.05
+    result = tm.bootstrap_test(fit(data, 2), 19)
+    assert result.p_value > 0.05
+    assert len(np.unique(result.null_statistics)) == 19

@@ -1,0 +1,126 @@
+"""Binomial components."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .._core.errors import TorchmixError, whole_number
+from .._core.layer import Layer, Link
+from ..data._blocks import Block, Encoded
+from ..data._layout import Layout
+from ..means._base import Mean
+from ._counts import Counts
+
+
+class Binomial(Counts):
+    """Successes out of `trials` (a number, or the name of a column), with a logit link.
+
+    `level` adds the logit of each unit's overall proportion as an offset. The other arguments are
+    those of `Poisson`.
+    """
+
+    matches_totals = False
+    link: Link = "logit"
+
+    def __init__(
+        self,
+        n_components: int,
+        mean: Mean | None = None,
+        *,
+        trials: int | str = 1,
+        shared: str | None = None,
+        offset: str | None = None,
+        level: bool = False,
+        covariance: None = None,
+        random: None = None,
+    ) -> None:
+        super().__init__(
+            n_components,
+            mean,
+            shared=shared,
+            offset=offset,
+            level=level,
+            covariance=covariance,
+            random=random,
+        )
+        self.trials = trials if isinstance(trials, str) else whole_number("trials", trials)
+
+    def columns(self) -> list[str]:
+        return super().columns() + ([self.trials] if isinstance(self.trials, str) else [])
+
+    def _trials(self, frame: pd.DataFrame) -> np.ndarray:
+        if not isinstance(self.trials, str):
+            return np.full(len(frame), float(self.trials))
+        trials = frame[self.trials].to_numpy()
+        if trials.dtype.kind != "f" or ((trials < 0) | (trials % 1 > 0)).any():
+            raise TorchmixError(f"The trials in column {self.trials!r} must be whole numbers.")
+        return trials
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        trials, values = self._trials(layout.frame), layout.values.detach().cpu().numpy()
+        if layout.columns is not None:
+            trials = np.where(np.isin(np.arange(values.shape[1]), layout.columns), 0.0, np.inf)
+            trials[layout.columns] = self._trials(layout.frame)
+        if (excess := values > (trials if layout.grid else trials[layout.index])).any():
+            first = int(excess.argmax())
+            place = layout.table.where(
+                first if layout.source is None else int(layout.source.flat[first])
+            )
+            raise TorchmixError(
+                f"{place} holds {values.flat[first]:g} successes, more than its trials. Give the "
+                "number of trials, or their column, with trials=."
+            )
+
+    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
+        encoded = super().encode(frame)
+        encoded[self]["trials"] = self._trials(frame)
+        return encoded
+
+    def exposure(self, block: Block) -> Tensor:
+        return block.memo((self.key, "exposure"), lambda: block.input(self, "trials") * block.mask)
+
+    def log_level(self, block: Block, eta: Tensor) -> Tensor:
+        return ((block.values.sum(-1) + 0.5) / (self.exposure(block).sum(-1) + 1)).logit()
+
+    def terms(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        return eta, -logsigmoid(-eta)
+
+    def derivatives(self, values: Tensor, exposure: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+        expected = exposure * eta.sigmoid()
+        return values - expected, expected * (-eta).sigmoid()
+
+    def guess(self, values: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
+        prior = 0.5 * exposure.clamp_max(1) + 1e-100
+        share = (values + prior) / (exposure + 2 * prior)
+        return share.logit(), exposure * share * (1 - share)
+
+    def base_measure(self, block: Block) -> Tensor:
+        def choices() -> Tensor:
+            trials, values = self.exposure(block), block.values
+            return (
+                (trials + 1).lgamma() - (values + 1).lgamma() - (trials - values + 1).lgamma()
+            ).sum(-1)
+
+        return block.memo((self.key, "log choices"), choices)
+
+    def curve(self, block: Block) -> Tensor:
+        return self.predictor(block).sigmoid()
+
+    def displayed(self, block: Block) -> Tensor:
+        share = block.values / self.exposure(block)
+        return (share.logit() + self.predictor(block) - self.eta(block)).sigmoid()
+
+    def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
+        share = self.eta(block).sigmoid()
+        mean = block.input(self, "trials") * share
+        return mean, mean * (1 - share)
+
+    def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
+        share = self.eta(block)[0].sigmoid().expand(-1, len(block), -1).cpu().numpy()
+        return block.mask.new_tensor(
+            generator.binomial(block.input(self, "trials").long().cpu().numpy(), share)
+        )
