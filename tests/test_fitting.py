@@ -107,6 +107,15 @@ def test_calendar_years_text_ids_and_shuffled_visits_give_the_same_fit():
     assert second.labels.tolist() == first.labels.tolist()
 
 
+def test_long_series_are_whitened_and_not_factorised():
+    data = tm.simulate.patients(4, 1, visits=(20_000, 20_000))
+    model = tm.Mixture(
+        tm.Gaussian(1, means.Polynomial(1), cov.CAR1(), tm.RandomEffects("1 + time"))
+    )
+    table = fit(model, data, tol=1e-6).parameters().set_index("name")
+    assert table.loc["variance", "estimate"] == pytest.approx(1, abs=0.03)
+
+
 def test_every_kind_of_start():
     from_labels = fit(init=TRUTH.to_numpy())
     for init in (

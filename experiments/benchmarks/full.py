@@ -9,7 +9,7 @@ import pandas as pd
 import torchmix as tm
 
 from . import rivals
-from .measure import clusters, in_new_process, per_iteration, run_r, show, timed
+from .measure import clusters, in_new_process, in_turns, per_iteration, run_r, show, timed
 
 
 def _fit(rows: int, columns: int, components: int) -> tuple[float, float]:
@@ -20,18 +20,14 @@ def _fit(rows: int, columns: int, components: int) -> tuple[float, float]:
 
 
 def run() -> None:
-    ours, reached = _fit(200_000, 16, 16)
-    show(
-        "200,000 x 16, K = 16: torchmix, one iteration",
-        f"{ours * 1e3:.0f} ms, log-likelihood {reached:.1f}",
-    )
-    for rival in (rivals.scikit_learn, rivals.pomegranate):
-        theirs, reached = rival(*clusters(200_000, 16, 16), "full")
-        show(
-            f"  {rival.__name__}",
-            f"{theirs * 1e3:.0f} ms, log-likelihood {reached:.1f}; {theirs / ours:.1f}x",
-            "10x",
-        )
+    peers = (rivals.scikit_learn, rivals.pomegranate)
+    turns = [partial(peer, *clusters(200_000, 16, 16), "full") for peer in peers]
+    (ours, reached), *others = in_turns(partial(_fit, 200_000, 16, 16), *turns)
+    figures = f"{ours * 1e3:.0f} ms, log-likelihood {reached:.1f}"
+    show("200,000 x 16, K = 16: torchmix, one iteration", figures)
+    for peer, (theirs, reached) in zip(peers, others, strict=True):
+        figures = f"{theirs * 1e3:.0f} ms, log-likelihood {reached:.1f}; {theirs / ours:.1f}x"
+        show(f"  {peer.__name__}", figures, "10x")
     base, peak, _ = in_new_process(_fit, 50_000, 200, 4)
     show(
         "50,000 x 200, K = 4: peak memory over the data",

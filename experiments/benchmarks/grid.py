@@ -10,7 +10,7 @@ import torch
 import torchmix as tm
 
 from . import rivals
-from .measure import clusters, in_new_process, per_iteration, show, timed
+from .measure import clusters, in_new_process, in_turns, per_iteration, show, timed
 
 ROWS, COLUMNS, COMPONENTS = 1_000_000, 24, 20
 LAYERS = {"spherical": tm.covariances.Spherical, "diag": tm.covariances.Diagonal}
@@ -46,19 +46,19 @@ def run() -> None:
     )
     for kind, features in (("spherical", COLUMNS + 2), ("diag", 2 * COLUMNS + 1)):
         iterate = partial(per_iteration, _model(kind))
-        ours, fit = iterate(data, labels)
+        peer = partial(rivals.scikit_learn, values, labels, kind, 5)
+        (ours, fit), (theirs, reached) = in_turns(partial(iterate, data, labels, 5), peer)
         show(
             f"{kind}: torchmix, one iteration",
             f"{ours * 1e3:.0f} ms, log-likelihood {fit.log_likelihood:.1f}",
         )
-        theirs, reached = rivals.scikit_learn(values, labels, kind)
         show(
             "  scikit-learn",
             f"{theirs * 1e3:.0f} ms, log-likelihood {reached:.1f}; {theirs / ours:.1f}x",
             "10x, aim 15x",
         )
         if kind == "diag":
-            theirs, reached = rivals.pomegranate(values, labels, kind)
+            theirs, reached = rivals.pomegranate(values, labels, kind, 5)
             show(
                 "  pomegranate",
                 f"{theirs * 1e3:.0f} ms, log-likelihood {reached:.1f}; {theirs / ours:.1f}x",

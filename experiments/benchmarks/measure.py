@@ -52,6 +52,14 @@ def per_iteration(
     return float(np.median(np.diff(stamps))), fit
 
 
+def in_turns(*rivals: Callable[[], tuple[float, Any]], rounds: int = 3) -> list[tuple[float, Any]]:
+    """Each one's median seconds and last result. Taking turns spreads the noise evenly."""
+    results = [[rival() for rival in rivals] for _ in range(rounds)]
+    return [
+        (float(np.median([r[0] for r in own])), own[-1][1]) for own in zip(*results, strict=True)
+    ]
+
+
 def clusters(
     rows: int, columns: int, components: int, spread: float = 0.6
 ) -> tuple[np.ndarray, np.ndarray]:

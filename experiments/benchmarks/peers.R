@@ -23,7 +23,7 @@ tasks <- list(
   },
   poisson = function() {
     # Two runs, so that the difference leaves out the set-up.
-    do.call(rbind, lapply(c(1, 4), function(iterations) {
+    do.call(rbind, lapply(c(1, 3), function(iterations) {
       clock(flexmix(value ~ splines::bs(time, df = 5) | unit, data = given, cluster = given$label,
                     model = FLXMRglm(family = "poisson"),
                     control = list(minprior = 0, iter.max = iterations, tolerance = 0)))

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.layer import LOG_2PI
-from .._core.linalg import cholesky, inverse_factor, log_determinant, outer, times
+from .._core.linalg import cholesky, identity, inverse_factor, log_determinant, outer, times
 from .._core.newton import Statistics
 from ..data._blocks import Block, Dataset, Patterns
 from ._grid_fit import GridFit
-from ._group import LinearForm
+from ._group import LinearSolver
 from ._normal import Completed, Dense, Distances, join
 from ._normal_solver import NormalSolver
 from ._predictor import Phase
@@ -20,25 +21,30 @@ from ._predictor import Phase
 if TYPE_CHECKING:
     from ._gaussian import Gaussian
 
-_KEPT_FEATURES = 2**25
+_KEPT_FEATURES = 2**21
 
 
-class DenseSolver(NormalSolver):
-    """Complete units go through the products y_i y_j as features, if there are few enough.
+class DenseSolver(NormalSolver, LinearSolver):
+    """Complete units go through the products of z = (y, 1) as features, if those are few.
 
     That makes the E-step and the statistics one matrix product each. Other units are whitened,
     after their missing cells are set to their conditional expectations.
     """
 
+    statistic = "moments"
     monotone = sufficient = single_precision = True
 
     def __init__(self, group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> None:
         super().__init__(group, dataset)
         self.dtype, self.template = dtype, dataset.template()
         self.cells = cells = self.template.length
-        self.n_features = cells * (cells + 3) // 2 + 1
-        self.rows, self.columns = torch.triu_indices(cells, cells, device=dataset.device)
-        self.multiplicity = 2.0 - (self.rows == self.columns).to(dataset.dtype)
+        # Feature (d, i) is z_i times z_(i + d), cyclically, so that one product makes them all.
+        self.size, self.shifts = cells + 1, (cells + 1) // 2 + 1
+        self.n_features = self.shifts * self.size
+        position = torch.arange(self.n_features, device=dataset.device)
+        shift, self.rows = position // self.size, position % self.size
+        self.columns = (self.rows + shift) % self.size
+        self.multiplicity = 2.0 - (2 * shift % self.size == 0).to(dataset.dtype)
         self.keeps_features = self.n_features * dataset.layout.n_units <= _KEPT_FEATURES
         self.scratch = dataset.one.new_empty(0, dtype=dtype)
 
@@ -64,47 +70,52 @@ class DenseSolver(NormalSolver):
         mean = self.group.predictor(self.template)[:, :, 0]
         self.normal = normal = Dense(mean, self.group.matrix(self.template)[:, :, 0])
         self.by_features = self._uses_features()
-        self.density_weights: Tensor | None = None
+        self.absorbed = False
         if self.by_features:
-            slope = times(normal.precision, mean)
-            pairs = normal.precision[..., self.rows, self.columns] * self.multiplicity
-            constant = (slope * mean).sum(-1, keepdim=True)
-            self.weights = torch.cat([pairs.expand(*mean.shape[:2], -1), -2 * slope, constant], -1)
+            # The squared distance is z' B' P B z, where B z = y - mean.
+            eye = identity(self.cells, mean).expand(*mean.shape, -1)
+            centering = torch.cat([eye, -mean.unsqueeze(-1)], -1)
+            form = centering.mT @ normal.precision @ centering
+            self.squared_weights = form[..., self.rows, self.columns] * self.multiplicity
 
     def absorb(self, log_weights: Tensor) -> bool:
         if not (self.by_features and self.dataset.complete):
             return False
-        self.density_weights = -0.5 * self.weights
-        constant = self.normal.log_determinant + self.cells * LOG_2PI
-        self.density_weights[..., -1:] += log_weights - 0.5 * constant
+        constant = log_weights - 0.5 * (self.normal.log_determinant + self.cells * LOG_2PI)
+        padding = (self.cells, self.n_features - self.size)
+        self.density_weights = pad(constant, padding) - 0.5 * self.squared_weights
+        self.absorbed = True
         return True
 
-    def _features(self, block: Block, part: Patterns) -> Tensor:
-        """[products, values and one; n]"""
+    def weights(self) -> Tensor:
+        return self.density_weights
 
-        def compute(features: Tensor) -> Tensor:
-            values, begin = features[-self.cells - 1 : -1], 0
-            values.copy_(block.values[part.rows].T)
-            features[-1] = 1
-            for i in range(self.cells):
-                torch.mul(values[i:], values[i], out=features[begin : begin + self.cells - i])
-                begin += self.cells - i
-            return features
+    def features(self, block: Block, lanes: int = 1) -> Tensor:
+        return self._features(block, block.patterns[0], lanes)
 
-        shape = (self.n_features, len(block) if isinstance(part.rows, slice) else len(part.rows))
+    def _features(self, block: Block, part: Patterns, lanes: int = 1) -> Tensor:
+        def factors() -> tuple[Tensor, Tensor]:
+            scaled = block.scaled()[part.rows].T
+            z = pad(scaled, (0, 0, 0, 1), value=1.0).unflatten(1, (lanes, -1)).transpose(0, 1)
+            wrapped = torch.cat([z, z[:, : self.shifts - 1]], 1).contiguous()
+            return wrapped.unfold(1, self.size, 1).transpose(2, 3), wrapped[:, None, : self.size]
+
+        shifted, plain = block.memo(("factors", lanes), factors)
         if self.keeps_features:
-            return block.memo("products", lambda: compute(self.scratch.new_empty(shape)))
-        if self.scratch.shape != shape:
-            self.scratch = self.scratch.new_empty(shape)
-        return compute(self.scratch)
+            return block.memo(("products", lanes), lambda: (shifted * plain).flatten(1, 2))
+        if self.scratch.shape != shifted.shape:
+            self.scratch = shifted.new_empty(shifted.shape)
+        return torch.mul(shifted, plain, out=self.scratch).flatten(1, 2)
 
     def distances(self, block: Block) -> Distances:
         self.parts: list[Tensor | Completed] = []
         found = []
         for part in block.patterns:
             if self.by_features and not part.missing.shape[1]:
-                self.parts.append(features := self._features(block, part))
-                found.append(Distances(self.normal.log_determinant, self.weights @ features))
+                self.parts.append(features := self._features(block, part)[0])
+                found.append(
+                    Distances(self.normal.log_determinant, self.squared_weights @ features)
+                )
             else:
                 self.parts.append(completed := self.normal.complete(block, part, self.dtype))
                 found.append(completed.distances)
@@ -115,9 +126,9 @@ class DenseSolver(NormalSolver):
         return LinearForm(self.density_weights, self._features(block, block.patterns[0]), "moments")
 
     def log_prob(self, block: Block) -> Tensor:
-        if self.density_weights is None:
+        if not self.absorbed:
             return super().log_prob(block)
-        self.parts = [features := self._features(block, block.patterns[0])]
+        self.parts = [features := self.features(block)[0]]
         return self.density_weights @ features
 
     def statistics(
@@ -149,17 +160,20 @@ class DenseSolver(NormalSolver):
         count, first = weights.sum(-1, keepdim=True).double(), weighted.sum(-2).double()
         totals = first + count * mean
         second = (weighted.mT @ residuals).double() + outer(first, mean) + outer(mean, totals)
-        return torch.cat([second[..., self.rows, self.columns], totals, count], -1)
+        upper = torch.cat([second, totals.unsqueeze(-1)], -1)
+        whole = torch.cat([upper, torch.cat([totals, count], -1).unsqueeze(-2)], -2)
+        return whole[..., self.rows, self.columns]
 
     def count(self, statistics: Statistics) -> Tensor:
-        return statistics.get("count", statistics["moments"][..., -1])
+        return statistics.get("count", statistics["moments"][..., self.cells])
 
     def maximize(self, statistics: Statistics) -> None:
         cells, count, phase = self.cells, self.count(statistics), self.phase
-        pairs, totals, weight = statistics["moments"].split([len(self.rows), cells, 1], -1)
-        second = pairs.new_zeros(*count.shape, cells, cells)
-        second[..., self.rows, self.columns] = pairs
-        second[..., self.columns, self.rows] = pairs
+        whole = count.new_zeros(*count.shape, self.size, self.size)
+        whole[..., self.rows, self.columns] = whole[..., self.columns, self.rows] = statistics[
+            "moments"
+        ]
+        second, totals, weight = whole[..., :-1, :-1], whole[..., -1, :-1], whole[..., -1, -1:]
         precision, exact = self.normal.precision, None
         information, target = precision * weight.unsqueeze(-1), times(precision, totals)
         if "hidden" in statistics:

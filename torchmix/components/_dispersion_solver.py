@@ -79,7 +79,7 @@ class DispersionSolver(CountSolver):
         step = max(64, _PIECE[values.device.type] // self.rates.numel() // 64 * 64)
         for begin in range(0, len(block), step):
             units = slice(begin, begin + step)
-            ratio = torch.addcmul(self.dataset.one, self.rates, self.levels[:, :, None, units])
+            ratio = (self.rates * self.levels[:, :, None, units]).add_(1)
             mask = None if self.dataset.complete else block.mask[units].T
             yield units, values[:, units], mask, ratio
 

@@ -9,8 +9,6 @@ Shapes: S starts, K components, n units (1 where a grid's units agree), m values
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 import torch
@@ -128,14 +126,6 @@ class Group(Layer):
         return count - self.n_components * (self.redundant() is not None)
 
 
-class LinearForm(NamedTuple):
-    """`log_prob` is weights @ features, and the one statistic is responsibilities @ features'."""
-
-    weights: Tensor  # [S, K, features]
-    features: Tensor  # [features, n]
-    statistic: str
-
-
 class Solver:
     """One group's part of EM. A pass is `begin`, then `log_prob` and `statistics` by block."""
 
@@ -166,10 +156,6 @@ class Solver:
         """Add [S, K, 1] to every `log_prob` of this pass if that is free; say whether it was."""
         return False
 
-    def linear_form(self, block: Block) -> LinearForm:
-        """Only solvers that `absorb` have one."""
-        raise NotImplementedError
-
     def log_prob(self, block: Block) -> Tensor:
         """As the group's, but in a tensor that the caller may overwrite."""
         return self.group.log_prob(block)
@@ -182,6 +168,20 @@ class Solver:
         return statistics["count"]
 
     def maximize(self, statistics: Statistics) -> None:
+        raise NotImplementedError
+
+
+class LinearSolver(Solver):
+    """Where `absorb` succeeds, `log_prob` is weights @ features and the statistic is their sum."""
+
+    statistic: str  # the name of responsibilities @ features'
+
+    def weights(self) -> Tensor:
+        """[S, K, features], differentiable by the parameters that `begin` saw."""
+        raise NotImplementedError
+
+    def features(self, block: Block, lanes: int = 1) -> Tensor:
+        """[lanes, features, n / lanes]. It may be overwritten by the next call."""
         raise NotImplementedError
 
 

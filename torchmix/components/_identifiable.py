@@ -64,13 +64,13 @@ def _derivatives(group: Gaussian, coordinates: Coordinates, block: Block) -> Ten
 
 
 def _shortened(block: Block) -> Block:
-    """At most `_VALUES` values of each unit, spread over its length."""
+    """At most `_VALUES` values of each unit."""
     if block.grid or block.length <= _VALUES:
         return block
-    lengths = block.counts.cpu().numpy()[:, None]
-    columns = np.maximum(
-        np.arange(_VALUES), (np.linspace(0, 1, _VALUES) * (lengths - 1)).astype(int)
-    )
+    lengths, half = block.counts.cpu().numpy()[:, None], _VALUES // 2
+    # Neighbours show the serial correlation, and far values the random slopes and replicates.
+    far = half + (np.linspace(0, 1, half) * (lengths - 1 - half)).astype(int)
+    columns = np.maximum(np.arange(_VALUES), np.pad(far, ((0, 0), (half, 0))))
     where = np.arange(len(block))[:, None].tolist(), columns.tolist()
     inputs = {k: v[where] for k, v in block.inputs.items() if k.startswith("groups")}
     return Block(block.dataset, block.units, block.raw[where], inputs)

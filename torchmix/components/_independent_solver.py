@@ -17,7 +17,7 @@ from .._core.newton import Statistics
 from ..covariances import Spherical
 from ..data._blocks import Block, Dataset
 from ._grid_fit import GridFit
-from ._group import LinearForm
+from ._group import LinearSolver
 from ._normal import Distances
 from ._normal_solver import NormalSolver
 from ._predictor import Phase
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from ._gaussian import Gaussian
 
 
-class IndependentSolver(NormalSolver):
+class IndependentSolver(NormalSolver, LinearSolver):
+    statistic = "sums"
     monotone = sufficient = single_precision = True
 
     def __init__(self, group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> None:
@@ -62,7 +63,7 @@ class IndependentSolver(NormalSolver):
         self.precision = precision = variances.reciprocal()
         self.slope = mean * precision
         self.squared_mean, self.log_variances = mean * self.slope, variances.log()
-        self.weights: Tensor | None = None
+        self._assembled: Tensor | None = None
         self.log_weights: Tensor | float = 0.0
 
     def absorb(self, log_weights: Tensor) -> bool:
@@ -100,19 +101,19 @@ class IndependentSolver(NormalSolver):
 
         return block.memo(("features", self.one_variance, self.dtype), compute)
 
-    def _weights(self) -> Tensor:
-        if self.weights is None:
+    def weights(self) -> Tensor:
+        if self._assembled is None:
             cells = -0.5 * (self.squared_mean + (self.log_variances + LOG_2PI))
-            self.weights = self._assemble(
+            self._assembled = self._assemble(
                 self.slope, -0.5 * self.precision, cells, self.log_weights
             )
-        return self.weights
+        return self._assembled
 
     def log_prob(self, block: Block) -> Tensor:
-        return self._weights() @ self._features(block)
+        return self.weights() @ self._features(block)
 
-    def linear_form(self, block: Block) -> LinearForm:
-        return LinearForm(self._weights(), self._features(block), "sums")
+    def features(self, block: Block, lanes: int = 1) -> Tensor:
+        return self._features(block).unflatten(1, (lanes, -1)).transpose(0, 1)
 
     def distances(self, block: Block) -> Distances:
         features = self._features(block)

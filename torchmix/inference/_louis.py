@@ -17,7 +17,10 @@ from torch import Tensor
 from .._core import limits
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
+from ..components._group import Group, LinearSolver
+from ..components._predictor import Phase
 from ..data._blocks import Block, Dataset
+from ..mixture._softmax import normalize
 from ._indexing import Indexing
 
 
@@ -42,57 +45,141 @@ def louis_information(indexing: Indexing, dataset: Dataset, collective: Collecti
             f"The model has {size:,} parameters, and standard errors are limited to "
             f"{limits.INFERENCE_PARAMETERS:,}."
         )
-    sums = _Sums(indexing)
-    longest = max(positions.shape[1] for _, positions in sums.groups) + sums.common.shape[1]
-
-    def width(length: int) -> int:
-        # Blocks may be large here: each costs a backward pass for each parameter of a component.
-        own = sum(g.n_components * g.width(length, dataset) for g in parts.members)
-        return max(own // 2, parts.n_components * longest // 8)
-
-    for block in dataset.blocks(width):
+    sums = _Sums(indexing, dataset)
+    for block in dataset.blocks(sums.width):
         sums.add(block)
-    complete, second, outer = (
-        m.cpu().numpy() for m in collective.sum([sums.complete, sums.second, sums.outer])
-    )
+    complete, second, outer = (m.cpu().numpy() for m in collective.sum(sums.finish()))
     matrices = (complete, second - outer, complete - second + outer, outer)
     names = pd.Index(indexing.names)
     return Information(*(pd.DataFrame((m + m.T) / 2, names, names) for m in matrices))
 
 
+class _Scores:
+    """A group's scores block by block, and the Hessian of its expected log-likelihood."""
+
+    def __init__(self, group: Group, indexing: Indexing, dataset: Dataset) -> None:
+        self.group, self.dataset = group, dataset
+        self.coordinates, self.positions = indexing.of(group, group.n_components)
+        self.total: Tensor | float = 0.0
+
+    def width(self, length: int) -> int:
+        # Blocks may be large: each costs a backward pass for every parameter of a component.
+        return max(self.group.width(length, self.dataset), self.coordinates.size // 4)
+
+    def log_prob(self, block: Block) -> Tensor:
+        return self.group.log_prob(block)
+
+    def add(self, block: Block, responsibilities: Tensor) -> Tensor:
+        """[K, d, n]"""
+        function = partial(self.group.log_prob, block)
+        scores, hessian = self.coordinates.jacobian(function, responsibilities)
+        self.total = self.total + hessian
+        return scores[0].mT
+
+    def hessian(self) -> Tensor:
+        return torch.as_tensor(self.total, device=self.positions.device)[0]
+
+
+class _LinearScores(_Scores):
+    """Where the log-density is weights @ features, only the weights need differentiating."""
+
+    def __init__(self, solver: LinearSolver, indexing: Indexing) -> None:
+        super().__init__(solver.group, indexing, solver.dataset)
+        self.solver = solver
+        self.slopes = self.coordinates.jacobian(self._weights)[0][0].mT.contiguous()
+        self.weights = self._weights()
+
+    def _weights(self) -> Tensor:
+        self.solver.begin(Phase())
+        self.solver.absorb(self.dataset.one.new_zeros(1, self.group.n_components, 1))
+        return self.solver.weights()
+
+    def width(self, length: int) -> int:
+        return self.coordinates.size
+
+    def log_prob(self, block: Block) -> Tensor:
+        self.features = self.solver.features(block)[0]
+        return self.weights @ self.features
+
+    def add(self, block: Block, responsibilities: Tensor) -> Tensor:
+        self.total = self.total + responsibilities @ self.features.T
+        return self.slopes @ self.features
+
+    def hessian(self) -> Tensor:
+        totals = torch.as_tensor(self.total, device=self.positions.device)
+        return self.coordinates.jacobian(self._weights, totals)[1][0]
+
+
+def _scores_of(group: Group, indexing: Indexing, dataset: Dataset) -> _Scores:
+    solver = group.solver(dataset, dataset.dtype)
+    if isinstance(solver, LinearSolver):
+        solver.begin(Phase())
+        if solver.absorb(dataset.one.new_zeros(1, group.n_components, 1)):
+            return _LinearScores(solver, indexing)
+    return _Scores(group, indexing, dataset)
+
+
 class _Sums:
-    def __init__(self, indexing: Indexing) -> None:
+    def __init__(self, indexing: Indexing, dataset: Dataset) -> None:
         self.parts = parts = indexing.parts
-        self.groups = [indexing.of(group, group.n_components) for group in parts.members]
+        self.groups = [_scores_of(group, indexing, dataset) for group in parts.members]
         self.mixing, self.common = indexing.of(parts.mixing, 1)
-        self.complete, self.second, self.outer = parts.like.new_zeros(
-            3, indexing.size, indexing.size
-        )
+        size = indexing.size
+        self.complete, self.second, self.outer = parts.like.new_zeros(3, size, size)
+        self.counts = parts.like.new_zeros(1, parts.n_components, 1)
+        self.constant = self.mixing.jacobian(parts.mixing.log_weights)[0][0].mT
+
+    def width(self, length: int) -> int:
+        varying = 0 if self.parts.mixing.constant_weights else self.mixing.size
+        return sum(g.group.n_components * (g.width(length) + varying) for g in self.groups)
+
+    def _weight_scores(self, block: Block, responsibilities: Tensor) -> Tensor:
+        """[K, parameters of the membership, n or 1]"""
+        if self.parts.mixing.constant_weights:
+            self.counts += responsibilities.sum(-1, keepdim=True)
+            return self.constant
+        function = partial(self.parts.mixing.log_weights, block)
+        scores, hessian = self.mixing.jacobian(function, responsibilities)
+        _scatter(self.complete, self.common, self.common, -hessian[0])
+        return scores[0].mT
 
     def add(self, block: Block) -> None:
-        parts = self.parts
-        responsibilities = parts.joint(block).softmax(1)
-        weights = (
-            responsibilities.sum(-1, True) if parts.mixing.constant_weights else responsibilities
+        joint = torch.cat([scores.log_prob(block) for scores in self.groups], 1)
+        responsibilities = normalize(joint + self.parts.mixing.log_weights(block))[0]
+        common, shares = self._weight_scores(block, responsibilities), responsibilities[0]
+        expected = shares.new_zeros(len(self.complete), len(block))
+        constant = common.shape[-1] == 1
+        expected[self.common[0]] = (
+            common[..., 0].T @ shares if constant else (common * shares[:, None]).sum(0)
         )
-        common, hessian = self.mixing.jacobian(lambda: parts.mixing.log_weights(block), weights)
-        _scatter(self.complete, self.common, -hessian[0])
-        expected = responsibilities.new_zeros(len(self.complete), len(block))
-        begin = 0
-        for group, (coordinates, positions) in zip(parts.members, self.groups, strict=True):
-            own = slice(begin, begin := begin + group.n_components)
-            share = responsibilities[:, own]
-            scores = common[0, own].expand(-1, len(block), -1)
-            if coordinates.size:
-                local, hessian = coordinates.jacobian(partial(group.log_prob, block), share)
-                _scatter(self.complete, positions, -hessian[0])
-                scores = torch.cat([scores, local[0]], -1)
-            where = torch.cat([self.common.expand(len(positions), -1), positions], 1)
-            weighted = scores.mT * share[0].unsqueeze(1)
-            _scatter(self.second, where, weighted @ scores)
+        weighted = common * (shares.sum(-1, keepdim=True) if constant else shares)[:, None]
+        _scatter(self.second, self.common, self.common, (weighted @ common.mT).sum(0, keepdim=True))
+        sizes = self.parts.sizes
+        for scores, share, own in zip(
+            self.groups, shares.split(sizes), common.split(sizes), strict=True
+        ):
+            if not scores.coordinates.size:
+                continue
+            local, where = scores.add(block, share[None]), scores.positions
+            weighted = local * share[:, None]
+            cross = (weighted.sum(-1, keepdim=True) if constant else weighted) @ own.mT
+            _scatter(self.second, where, where, weighted @ local.mT)
+            _scatter(self.second, where, self.common, 2 * cross)  # halved by the final symmetrising
             expected.index_add_(0, where.flatten(), weighted.flatten(0, 1))
-        self.outer.addmm_(expected, expected.T)
+        # Only the upper blocks, doubled likewise: this product is most of the work.
+        half = len(expected) // 2
+        self.outer[:half, :half] += expected[:half] @ expected[:half].T
+        self.outer[:half, half:] += 2 * (expected[:half] @ expected[half:].T)
+        self.outer[half:, half:] += expected[half:] @ expected[half:].T
+
+    def finish(self) -> list[Tensor]:
+        if self.parts.mixing.constant_weights:
+            hessian = self.mixing.jacobian(self.parts.mixing.log_weights, self.counts)[1]
+            _scatter(self.complete, self.common, self.common, -hessian[0])
+        for scores in (scores for scores in self.groups if scores.coordinates.size):
+            _scatter(self.complete, scores.positions, scores.positions, -scores.hessian())
+        return [self.complete, self.second, self.outer]
 
 
-def _scatter(matrix: Tensor, positions: Tensor, blocks: Tensor) -> None:
-    matrix.index_put_((positions[:, :, None], positions[:, None, :]), blocks, accumulate=True)
+def _scatter(matrix: Tensor, rows: Tensor, columns: Tensor, blocks: Tensor) -> None:
+    matrix.index_put_((rows[:, :, None], columns[:, None, :]), blocks, accumulate=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,7 +12,9 @@ from .._core.collective import ALONE, Collective
 from .._core.newton import Statistics
 from ..components._predictor import Phase
 from ..data._blocks import Block, Dataset
+from ._lanes import Lanes
 from ._parts import Parts
+from ._softmax import least, normalize
 
 Given = Callable[[Block], Tensor]  # responsibilities [S, K, n] that replace the E-step
 
@@ -57,7 +58,6 @@ class Sweep:
         self.classification, self.dtype = classification, dtype
         self.solvers = [group.solver(dataset, dtype) for group in parts.members]
         self.mixing, self.sizes = parts.mixing, parts.sizes
-        self._scratch: Tensor | None = None
         counts = collective.gather((dataset.layout.n_units, dataset.layout.n_values))
         self.n_units, self.n_values = (sum(column) for column in zip(*counts, strict=True))
 
@@ -89,8 +89,6 @@ class Sweep:
     def begin(self, phase: Phase) -> None:
         for solver in self.solvers:
             solver.begin(phase)
-        on_threads = self.dataset.device.type == "cpu" and self.parts.starts == 1
-        self._lanes = 1 << (torch.get_num_threads().bit_length() - 1) if on_threads else 1
         self._prior = self.mixing.log_weights() if self.mixing.constant_weights else None
         self._absorbed = (
             self._prior is not None
@@ -117,9 +115,13 @@ class Sweep:
         self.begin(phase)
         total: Sums | None = None
         plain = self._absorbed and given is None and weights is None and not self.classification
+        lanes = Lanes.of(self.solvers[0]) if plain and self.parts.starts == 1 else None
         for block in self.blocks() if blocks is None else blocks:
-            in_lanes = plain and self._lanes > 1 and len(block) % (256 * self._lanes) == 0
-            sums = self._lane_sums(block) if in_lanes else self._sums(block, given, weights)
+            if lanes is None or not lanes.take(block):
+                sums = self._sums(block, given, weights)
+                total = sums if total is None else total.add(sums)
+        if lanes is not None and (found := lanes.totals()) is not None:
+            sums = Sums(found[0], [found[1], {}])
             total = sums if total is None else total.add(sums)
         assert total is not None
         return (
@@ -131,11 +133,11 @@ class Sweep:
     def _sums(self, block: Block, given: Given | None, weights: Tensor | None) -> Sums:
         joint = self.joint(block)
         if given is not None:
-            responsibilities = given(block).to(joint.dtype) + _least(joint)
+            responsibilities = given(block).to(joint.dtype) + least(joint)
             each = (responsibilities * joint.clamp_min(-1e12)).sum(1)
         elif self.classification:
             each, best = joint.max(1)
-            responsibilities = torch.full_like(joint, _least(joint)).scatter_(
+            responsibilities = torch.full_like(joint, least(joint)).scatter_(
                 1, best.unsqueeze(1), 1.0
             )
         else:
@@ -147,22 +149,6 @@ class Sweep:
                 each * frequency,
             )
         return Sums(each.sum(-1, dtype=torch.float64), self._statistics(block, responsibilities))
-
-    def _lane_sums(self, block: Block) -> Sums:
-        """The same for one start, with a lane of the units for each thread.
-
-        Threads split a matrix product by columns and elementwise work by rows, so a block would
-        move between their caches at every step. With the lanes as the batch it stays put.
-        """
-        weights, features, name = self.solvers[0].linear_form(block)
-        features = features.unflatten(1, (self._lanes, -1)).transpose(0, 1)
-        shape = (self._lanes, weights.shape[1], features.shape[2])
-        if self._scratch is None or self._scratch.shape != shape:
-            self._scratch = weights.new_empty(shape)
-        torch.bmm(weights.expand(self._lanes, -1, -1), features, out=self._scratch)
-        responsibilities, each = normalize(self._scratch)
-        sums = torch.bmm(features, responsibilities.mT).sum(0, keepdim=True, dtype=torch.float64)
-        return Sums(each.sum(dtype=torch.float64)[None], [{name: sums.mT}, {}])
 
     def log_likelihood(self) -> Tensor:
         """[S], without the statistics."""
@@ -243,17 +229,3 @@ class Sweep:
             new = new.where(new.isfinite(), old)
             retreated.append(torch.lerp(old, new, 0.35) if slot.trainable else new)
         return retreated
-
-
-def _least(like: Tensor) -> float:
-    """The smallest responsibility. Above zero, so that an empty component still has an M-step."""
-    return 1e-60 if like.dtype == torch.float64 else 1e-25
-
-
-def normalize(joint: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn log joint densities [S, K, n] into responsibilities in place; also their log-sum."""
-    top = joint.amax(1, keepdim=True)
-    # Clamping keeps denormal numbers, which are slow, out of the products that follow.
-    total = joint.sub_(top).clamp_min_(math.log(_least(joint))).exp_().sum(1, keepdim=True)
-    joint.mul_(total.reciprocal())
-    return joint, total.log_().add_(top).squeeze(1)

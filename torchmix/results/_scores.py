@@ -16,7 +16,8 @@ from .._core.errors import number
 from ..components._predictor import Phase
 from ..data._blocks import Dataset
 from ..mixture._parts import Parts
-from ..mixture._sweep import Sweep, normalize
+from ..mixture._softmax import normalize
+from ..mixture._sweep import Sweep
 
 UNUSABLE, UNCERTAIN = -1, -2
 # Above this many, a fit computes its probabilities only when they are asked for.
@@ -117,9 +118,9 @@ class Prediction:
     @cached_property
     def probabilities(self) -> pd.DataFrame:
         """By id and component. A unit with no usable value gets the mixing weights."""
-        return pd.DataFrame(self._probabilities(), self._ids, copy=False).rename_axis(
-            columns="component"
-        )
+        matrix = self._probabilities()
+        columns = pd.RangeIndex(matrix.shape[1], name="component")
+        return pd.DataFrame(matrix, self._ids, columns, copy=False)
 
     def _probabilities(self) -> np.ndarray:
         assert self._scores.probabilities is not None
