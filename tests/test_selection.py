@@ -32,6 +32,12 @@ def test_the_true_model_and_k_are_chosen(criterion):
     assert selection.warnings == []
 
 
+def test_the_largest_group_is_the_one_that_varies():
+    model = tm.Mixture(tm.Gaussian(1, means.Constant()), tm.Gaussian(2, means.BSpline(8)))
+    selection = tm.select(model, GENES.standardize(), components=[4, 5], trainer=TRAINER)
+    assert [group.n_components for group in selection.best.model.groups] == [1, 5]
+
+
 def test_held_out_likelihood():
     selection = tm.select(
         tm.Mixture(tm.Gaussian(1)),

@@ -18,8 +18,9 @@ tasks <- list(
                   model = FLXMRmgcv(), control = list(minprior = 0.005, iter.max = 5000)))
   },
   mixed = function() {
+    # On these overlapping classes it runs for far longer unless stopped, so the ratio is a floor.
     clock(flexmix(value ~ time | unit, data = given, cluster = given$label,
-                  model = FLXMRlmm(random = ~ time), control = list(minprior = 0, iter.max = 5000)))
+                  model = FLXMRlmm(random = ~ time), control = list(minprior = 0, iter.max = 80)))
   },
   poisson = function() {
     # Two runs, so that the difference leaves out the set-up.

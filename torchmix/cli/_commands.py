@@ -119,7 +119,8 @@ def _single_fit(
     criterion: str,
 ) -> Selection:
     labels, parts = None, model._parts
-    varied = parts.members[varied_group(parts)]
+    place = varied_group(parts)
+    varied = parts.members[place]
     if init is not None:
         if init not in data.units:
             raise TorchmixError(
@@ -137,7 +138,7 @@ def _single_fit(
         )
     varied.n_components = counts[0]
     fit = trainer.fit(model, data, labels)
-    fit._record.settings["group"] = varied_group(parts)
+    fit._record.settings["group"] = place
     return Selection({("model", counts[0]): fit}, criterion, {})
 
 

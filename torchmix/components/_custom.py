@@ -15,8 +15,8 @@ from .._core.errors import TorchmixError
 from .._core.layer import Estimate, Layer
 from .._core.replicas import Replicas
 from ..data._blocks import Block, Encoded
+from ..data._inputs import Inputs
 from ..data._survey import Survey
-from ..data._table import TIME
 from ._group import Group
 
 
@@ -35,22 +35,22 @@ class CustomGroup(Group):
     ) -> None:
         super().__init__(n_components)
         self.replicas = Replicas(module)
-        self.on = on if on is None or isinstance(on, str) else list(on)
+        self.inputs = Inputs(on)
+        self.on = self.inputs.on
 
     @property
     def module(self) -> nn.Module:
         return self.replicas.module
 
     def columns(self) -> list[str]:
-        return self.on if isinstance(self.on, list) else [self.on or TIME]
+        return self.inputs.columns
 
     def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
-        for name in self.columns():
-            survey.numbers(name)
+        self.inputs.check(survey)
         self.frozen = {"scale": scaling[1]}
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
-        return {self: {"inputs": frame[self.columns()].to_numpy(float)}}
+        return {self: {"inputs": self.inputs.matrix(frame)}}
 
     def reset(self, starts: int, like: Tensor) -> None:
         self.replicas.reset((starts, self.n_components), like)

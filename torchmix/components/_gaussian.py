@@ -133,7 +133,7 @@ class Gaussian(Group):
         return -0.5 * (distances.squared + distances.log_determinant + LOG_2PI * counts)
 
     def log_prob(self, block: Block) -> Tensor:
-        return self.density(self.distances(block), block.counts)
+        return self.density(self.distances(block), block.sizes)
 
     def width(self, block_length: int, dataset: Dataset) -> int:
         if dataset.layout.grid:

@@ -38,7 +38,7 @@ class NormalSolver(Solver):
         return self.group.distances(block)
 
     def log_prob(self, block: Block) -> Tensor:
-        return self.group.density(self.distances(block), block.counts)
+        return self.group.density(self.distances(block), block.sizes)
 
     def statistics(
         self, block: Block, responsibilities: Tensor, scaled: Tensor | None = None

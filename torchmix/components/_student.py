@@ -66,7 +66,7 @@ class StudentT(Gaussian):
     def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
         mean, variance = super().conditional(block)
         df = self.log_df.exp()
-        inflation = (df + self.distances(block).squared) / (df + block.counts - 2).clamp_min(0)
+        inflation = (df + self.distances(block).squared) / (df + block.sizes - 2).clamp_min(0)
         return mean, variance * inflation.unsqueeze(-1)
 
     def errors(self, block: Block, generator: np.random.Generator) -> Tensor:
@@ -110,7 +110,7 @@ class StudentSolver(Solver):
     def log_prob(self, block: Block) -> Tensor:
         volume, squared = self.inner.distances(block)
         self.distances = Distances(volume, squared.double().clamp_min(0))
-        return self.group.density(self.distances, block.counts)
+        return self.group.density(self.distances, block.sizes)
 
     def statistics(self, block: Block, responsibilities: Tensor) -> Statistics:
         group, weights = self.group, responsibilities.double()
@@ -118,12 +118,12 @@ class StudentSolver(Solver):
         scaled = (
             weights
             if self.phase.first
-            else weights * (df + block.counts) / (df + self.distances.squared)
+            else weights * (df + block.sizes) / (df + self.distances.squared)
         )
         statistics = self.inner.statistics(block, weights, scaled)
         if self.newton is not None and not self.phase.first:
             derivatives = self.newton.statistics(
-                lambda: (weights * group.density(self.distances, block.counts)).sum(-1),
+                lambda: (weights * group.density(self.distances, block.sizes)).sum(-1),
                 self.phase.refresh,
             )
             statistics.update(derivatives)

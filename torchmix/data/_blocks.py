@@ -107,6 +107,11 @@ class Block:
         counts = self.dataset.layout.counts[self.units]
         return torch.tensor(counts, dtype=self.dataset.dtype, device=self.dataset.device)
 
+    @property
+    def sizes(self) -> Tensor:
+        """`counts`, as a single entry if all are equal, which spares costly functions of them."""
+        return self.counts[:1] if self.dataset.complete else self.counts
+
     @cached_property
     def index(self) -> slice | Tensor:
         """Selects this block from a tensor that has an entry for each unit of the table."""

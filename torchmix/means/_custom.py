@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from .._core.errors import TorchmixError
 from .._core.layer import Estimate
 from .._core.replicas import Replicas
+from ..data._inputs import Inputs
 from ..data._survey import Survey
-from ..data._table import TIME
 from ._base import NonlinearMean
 
 
@@ -26,21 +26,21 @@ class Custom(NonlinearMean):
     def __init__(self, module: nn.Module, *, on: str | Sequence[str] | None = None) -> None:
         super().__init__()
         self.replicas = Replicas(module)
-        self.on = on if on is None or isinstance(on, str) else list(on)
+        self.inputs = Inputs(on)
+        self.on = self.inputs.on
 
     @property
     def module(self) -> nn.Module:
         return self.replicas.module
 
     def columns(self) -> list[str]:
-        return self.on if isinstance(self.on, list) else [self.on or TIME]
+        return self.inputs.columns
 
     def freeze(self, survey: Survey) -> None:
-        for name in self.columns():
-            survey.numbers(name)
+        self.inputs.check(survey)
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
-        return frame[self.columns()].to_numpy(float)
+        return self.inputs.matrix(frame)
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         self.replicas.reset(shape, like)

@@ -92,7 +92,8 @@ class Seeder:
         self.log_spread = [spread for _, spread, _ in fits]
         # Each unit prefers the group whose curves fit it best, by BIC. Where the richest design
         # leaves no residual, the noise shows in the middle eigenvalue of its coefficients.
-        points, _, squares = max(fits, key=lambda fit: fit[0].shape[1])
+        self.richest = int(np.argmax([points.shape[1] for points in self.points]))
+        points, _, squares = fits[self.richest]
         length = dataset.layout.n_values / dataset.layout.n_units
         middle = eigh(points.T @ points / len(points))[0].median() * (points.shape[1] >= 6)
         noise = torch.maximum(squares.mean() / length, middle * length)
@@ -136,7 +137,7 @@ class Seeder:
     @cached_property
     def distinct(self) -> int:
         """How many of the units differ."""
-        joined = torch.cat([self.points[0], self.log_spread[0][:, None]], 1).cpu().numpy()
+        joined = torch.cat([*self.points, self.log_spread[0][:, None]], 1).cpu().numpy()
         return len(np.unique((joined @ np.cos(np.arange(joined.shape[1]))).round(11)))
 
     def check_distinct(self, components: int) -> None:
@@ -165,7 +166,7 @@ class Seeder:
     def _by_group(
         self, sizes: list[int], starts: int, varied: bool, generator: np.random.Generator
     ) -> Tensor:
-        main, like = int(np.argmax(sizes)), self.like
+        main, like = self.richest, self.like
         everyone = like.new_ones(self.n_units)
         labels = kmeans(self.views(main, starts, varied), everyone, sum(sizes), varied, generator)
         claims = [(self.preferred == g).to(like.dtype) for g in range(len(sizes))]

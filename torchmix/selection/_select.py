@@ -125,7 +125,7 @@ def select(
     Args:
         model: A mixture, or a dict of named ones.
         data: The units to cluster.
-        components: The sizes to give each model's first group that is not noise.
+        components: The sizes to give each model's largest group (the first, if tied).
         criterion: "bic", "bic_units", "aic", "icl", or "heldout" for the cross-validated
             log-likelihood.
         trainer: The settings of every fit. Neighbouring K lend each other starts.
@@ -225,13 +225,13 @@ def _search_all(fitter: Fitter, varied: int, counts: list[int], label: str) -> d
             )
             search.start()
             if count - 1 in searches:
-                search.borrow(searches[count - 1], first + count - 1)
+                search.borrow(searches[count - 1], first, first + count - 1)
             search.improve(patience=1 if count - 1 in searches else 2)
             fitter.bar.advance()
         for count in sorted(searches, reverse=True):
             fitter.bar.title = f"{label}K = {count} again: "
             if count + 1 in searches:
-                searches[count].borrow(searches[count + 1], first + count)
+                searches[count].borrow(searches[count + 1], first, first + count)
             searches[count].improve(patience=1)
     except KeyboardInterrupt:
         searches = {count: search for count, search in searches.items() if search.best is not None}

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -50,6 +51,14 @@ class Progress:
     leap: np.ndarray  # the candidate is extrapolated
     plain: np.ndarray  # the candidate is the M-step from the last accepted one
     reach: np.ndarray  # the longest extrapolation to try
+
+
+class _Measured(NamedTuple):
+    count: np.ndarray  # [S, K]
+    floored: np.ndarray  # [S, K], after the M-step
+    log_likelihood: np.ndarray  # of the candidate
+    objective: np.ndarray
+    earlier_penalty: np.ndarray | float  # of the last accepted state, at the candidate's λ
 
 
 @dataclass
@@ -109,91 +118,89 @@ class Loop:
         self._end(np.full(len(self.at.start), reason, dtype=object))
 
     def step(self) -> None:
-        sweep, at, last = self.sweep, self.at, self.iteration >= self.rules.max_iter
-        refresh = (
-            self.iteration < 2 or self.iteration % _REFRESH_EVERY == 0 or bool(at.retreats.any())
-        )
-        phase = Phase(refresh=refresh)
+        sweep, at, iteration = self.sweep, self.at, self.iteration
+        refresh = iteration < 2 or iteration % _REFRESH_EVERY == 0 or bool(at.retreats.any())
         tried, terms = sweep.state(), sweep.parts.roughness()
+        seen = self._measure(Phase(refresh=refresh), terms)
+
+        with np.errstate(invalid="ignore"):
+            gain = seen.objective - (at.log_likelihood - seen.earlier_penalty)
+            change = np.maximum(np.abs(gain), np.abs(seen.log_likelihood - at.log_likelihood))
+        # A variance at the floor divides large terms before they cancel, which blurs the sum.
+        blur = 2e-6 * sweep.n_values * (seen.floored * (at.status == ACTIVE)).any(1)
+        threshold = np.maximum(self.threshold, blur) * (self.rules.tol > 0)
+        trusted = at.exempt | (sweep.monotone & ~at.leap)
+        good = np.isfinite(seen.log_likelihood) & (trusted | (gain >= -self.slack - blur))
+        dropping = self._drop(seen.count, seen.floored, good)
+        leap = good & at.plain & ~dropping & (change < self.rules.slow * sweep.n_values)
+        leap &= self.rules.accelerate and iteration % 3 == 2 and iteration > 2
+        reach = np.where(at.leap, np.where(good, at.reach * 3, at.reach / 4), at.reach).clip(2, 1e4)
+        self._advance(tried, None if terms is None else terms[1], good, np.where(leap, reach, 1.0))
+
+        # A small change after a retreat only shows that the step was short.
+        small, setback = change < threshold, ~good & ~at.leap
+        calm = np.where(small, at.calm + (at.retreats == 0), at.calm * ~(good | setback))
+        self.at = at = Progress(
+            start=at.start,
+            status=at.status,
+            log_likelihood=np.where(good, seen.log_likelihood, at.log_likelihood),
+            objective=np.where(good, seen.objective, at.objective),
+            calm=calm * ~dropping,
+            retreats=np.where(good, 0, at.retreats + setback),
+            setbacks=np.where(good & ~small, 0, at.setbacks + setback),
+            exempt=dropping,
+            leap=leap,
+            plain=good & ~leap & ~dropping,
+            reach=reach,
+        )
+        if self.single and iteration:
+            active = int((at.status == ACTIVE).sum())
+            self.history.append([float(at.log_likelihood[0]), float(at.objective[0]), active])
+        self.iteration += 1
+        self._end_finished(change, threshold)
+
+    def _measure(self, phase: Phase, terms: tuple[Tensor, Tensor] | None) -> _Measured:
+        """The pass and the M-step, and the iteration's one read from the device."""
+        sweep = self.sweep
         sums = sweep(phase, weights=self.weights)
         count = sweep.maximize(sums, phase)
         columns = [count, sweep.parts.floored(), sums.log_likelihood[:, None]]
         if terms is not None and self.roughness is not None:
-            columns += [
-                (terms[0] * each).sum(1, keepdim=True) for each in (terms[1], self.roughness)
-            ]
+            columns += [(terms[0] * each).sum(1, True) for each in (terms[1], self.roughness)]
         table, size = torch.cat(columns, 1).cpu().numpy(), count.shape[1]
-        floored, reached = table[:, size : 2 * size], table[:, 2 * size]
-        penalty, before = (table[:, -2] / 2, table[:, -1] / 2) if terms is not None else (0.0, 0.0)
+        reached = table[:, 2 * size]
+        penalty, earlier = (0.0, 0.0) if terms is None else table[:, -2:].T / 2
+        floored = table[:, size : 2 * size]
+        return _Measured(table[:, :size], floored, reached, reached - penalty, earlier)
 
-        with np.errstate(invalid="ignore"):
-            gain = (reached - penalty) - (at.log_likelihood - before)
-            change = np.maximum(np.abs(gain), np.abs(reached - at.log_likelihood))
-        # So does a variance at the floor, by which large terms are divided before they cancel.
-        blur = 2e-6 * sweep.n_values * (floored * (at.status == ACTIVE)).any(1)
-        threshold = np.maximum(self.threshold, blur) * (self.rules.tol > 0)
-        trusted = at.exempt | (sweep.monotone & ~at.leap)
-        good = np.isfinite(reached) & (trusted | (gain >= -self.slack - blur))
-        dropping = self._drop(table[:, :size], floored, good)
-        small, failed_step = change < threshold, ~good & ~at.leap
-        calm = (
-            np.where(small, at.calm + (at.retreats == 0), np.where(good | failed_step, 0, at.calm))
-            * ~dropping
-        )
-        leap = good & at.plain & ~dropping & (change < self.rules.slow * sweep.n_values)
-        leap &= self.rules.accelerate and self.iteration % 3 == 2 and self.iteration > 2
-
-        following = sweep.state()
+    def _advance(
+        self, tried: State, roughness: Tensor | None, good: np.ndarray, reach: np.ndarray
+    ) -> None:
+        """Set the next candidate: the M-step's result, an extrapolation of it, or a retreat."""
+        sweep, following = self.sweep, self.sweep.state()
         if not good.all():
-            keep = self._flags(good)
-            retreat = sweep.choose(
-                self._flags(at.leap), self.fallback, sweep.halfway(self.accepted, tried)
-            )
+            keep, halfway = self._flags(good), sweep.halfway(self.accepted, tried)
+            retreat = sweep.choose(self._flags(self.at.leap), self.fallback, halfway)
             following = sweep.choose(keep, following, retreat)
             tried = sweep.choose(keep, tried, self.accepted)
-            if terms is not None and self.roughness is not None:
-                terms = (terms[0], terms[1].where(keep[:, None], self.roughness))
+            if roughness is not None and self.roughness is not None:
+                roughness = roughness.where(keep[:, None], self.roughness)
         self.fallback = following
-        reach = np.where(at.leap, np.where(good, at.reach * 3, at.reach / 4), at.reach).clip(2, 1e4)
-        if leap.any():
-            following = self._extrapolate(
-                self.accepted, tried, following, np.where(leap, reach, 1.0)
-            )
+        if (reach > 1).any():
+            following = self._extrapolate(self.accepted, tried, following, reach)
         sweep.restore(following)
-        self.accepted, self.roughness = tried, None if terms is None else terms[1]
-        self.at = at = Progress(
-            at.start,
-            at.status,
-            np.where(good, reached, at.log_likelihood),
-            np.where(good, reached - penalty, at.objective),
-            calm,
-            np.where(good, 0, at.retreats + failed_step),
-            np.where(good & ~small, 0, at.setbacks + failed_step),
-            dropping,
-            leap,
-            good & ~leap & ~dropping,
-            reach,
-        )
-        if self.single and self.iteration:
-            self.history.append(
-                [
-                    float(at.log_likelihood[0]),
-                    float(at.objective[0]),
-                    int((at.status == ACTIVE).sum()),
-                ]
-            )
-        self.iteration += 1
+        self.accepted, self.roughness = tried, roughness
 
-        settled = (calm >= (3 if self.rules.accelerate else 1)) | (
-            (calm > 0) & (change < 1e-4 * threshold)
-        )
+    def _end_finished(self, change: np.ndarray, threshold: np.ndarray) -> None:
+        at, last = self.at, self.iteration > self.rules.max_iter
         stalled = (at.setbacks >= _MOST_SETBACKS) & (threshold > 0)
+        # With extrapolation, a whole cycle of three steps must be calm, or one be exact.
+        settled = at.calm >= np.where(change < 1e-4 * threshold, 1, 1 + 2 * self.rules.accelerate)
+        settled |= stalled & (change < threshold)
         failed = np.isinf(at.log_likelihood)
         if last or (settled | stalled | failed).any():
-            ends = np.where(
-                stalled, np.where(small, "converged", "stalled"), "max_iter" if last else ""
-            )
-            self._end(np.where(failed, "failed", np.where(settled, "converged", ends)))
+            reasons = ["failed", "converged", "stalled"]
+            self._end(np.select([failed, settled, stalled], reasons, "max_iter" if last else ""))
 
     def _flags(self, flags: np.ndarray) -> Tensor:
         return torch.tensor(flags, device=self.sweep.parts.like.device)

@@ -82,14 +82,14 @@ def propose(
     merged[each, victims] = 0
     proposals = torch.where(merging[:, None, None], merged, proposals)
 
-    points = seeder.views(0, count, True)[
+    points = seeder.views(seeder.richest, count, True)[
         torch.tensor(generator.permutation(count), device=joint.device)
     ]
     centers = proposals @ points / (proposals.sum(-1, keepdim=True) + TINY)
     misfit = (points - proposals.mT @ centers).square().sum(-1)
 
     targets = draw(
-        _by_rank(-_split_gains(posterior, seeder.points[0]), regular & ~empty)
+        _by_rank(-_split_gains(posterior, seeder.points[seeder.richest]), regular & ~empty)
         * (victims[:, None] != rows),
         1,
         generator,

@@ -65,7 +65,11 @@ class Search:
 
     def start(self) -> None:
         sweep, size = self.sweep, self.sweep.parts.n_components
-        most = max(1, _MOST_ELEMENTS // (sweep.n_units * max(size, self.seeder.points[0].shape[1])))
+        most = max(
+            1,
+            _MOST_ELEMENTS
+            // (sweep.n_units * max(size, self.seeder.points[self.seeder.richest].shape[1])),
+        )
         for done in range(0, self.starts, most):
             self.report(f"{self.starts} starts")
             count = min(most, self.starts - done)
@@ -86,8 +90,11 @@ class Search:
             )
             failures = 0 if improved else failures + 1
 
-    def borrow(self, other: Search, position: int) -> bool:
-        """Start from a neighbour that has one component more or fewer, the last at `position`."""
+    def borrow(self, other: Search, first: int, position: int) -> bool:
+        """Start from a neighbour whose group has one component more or fewer.
+
+        In the larger of the two, that group runs from `first` to `position`.
+        """
         if other.best is None or not self.rounds:
             return False
         joint, count = other.joint(), self.proposals
@@ -102,7 +109,6 @@ class Search:
                     position,
                 )
             )
-        first = position + 1 - other.sweep.parts.sizes[varied_group(other.sweep.parts)]
         victims = first + removal_losses(joint)[first : position + 1].argsort()[:count]
         rows = torch.arange(len(joint) - 1, device=joint.device)
         kept = rows + (rows >= victims[:, None])
@@ -177,5 +183,5 @@ def typical_width(sweep: Sweep) -> int:
 
 
 def varied_group(parts: Parts) -> int:
-    """The group whose size `select` varies: the first that is not noise."""
-    return next(g for g, group in enumerate(parts.members) if not group.noise)
+    """The group whose size `select` varies: the (first) largest that is not noise."""
+    return int(np.argmax([group.n_components * (not group.noise) for group in parts.members]))
