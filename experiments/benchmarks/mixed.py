@@ -23,7 +23,8 @@ def run() -> None:
     seconds, fit = timed(lambda: tm.EMTrainer().fit(_model(3), data, truth), 5)
     show(
         "flexmix FLXMRlmm, 2,000 patients, from the truth",
-        f"{peer.seconds:.1f} s, log-likelihood {peer.log_likelihood:.2f} after {peer.iterations:.0f}",
+        f"{peer.seconds:.1f} s, log-likelihood {peer.log_likelihood:.2f} "
+        f"after {peer.iterations:.0f} iterations",
     )
     show("torchmix, the same", f"{seconds:.3f} s, log-likelihood {fit.log_likelihood:.2f}")
     show("ratio", f"{peer.seconds / seconds:.0f}x", "200x")

@@ -121,10 +121,6 @@ class DenseSolver(NormalSolver, LinearSolver):
                 found.append(completed.distances)
         return join(block, found)
 
-    def linear_form(self, block: Block) -> LinearForm:
-        assert self.density_weights is not None
-        return LinearForm(self.density_weights, self._features(block, block.patterns[0]), "moments")
-
     def log_prob(self, block: Block) -> Tensor:
         if not self.absorbed:
             return super().log_prob(block)

@@ -39,7 +39,7 @@ class Information:
 
 @torch.no_grad()
 def louis_information(indexing: Indexing, dataset: Dataset, collective: Collective) -> Information:
-    parts, size = indexing.parts, indexing.size
+    size = indexing.size
     if size > limits.INFERENCE_PARAMETERS:
         raise TorchmixError(
             f"The model has {size:,} parameters, and standard errors are limited to "
