@@ -54,7 +54,7 @@ class Progress:
 
 
 class _Measured(NamedTuple):
-    count: np.ndarray  # [S, K]
+    sizes: np.ndarray  # [S, K]
     floored: np.ndarray  # [S, K], after the M-step
     log_likelihood: np.ndarray  # of the candidate
     objective: np.ndarray
@@ -131,7 +131,7 @@ class Loop:
         threshold = np.maximum(self.threshold, blur) * (self.rules.tol > 0)
         trusted = at.exempt | (sweep.monotone & ~at.leap)
         good = np.isfinite(seen.log_likelihood) & (trusted | (gain >= -self.slack - blur))
-        dropping = self._drop(seen.count, seen.floored, good)
+        dropping = self._drop(seen.sizes, seen.floored, good)
         leap = good & at.plain & ~dropping & (change < self.rules.slow * sweep.n_values)
         leap &= self.rules.accelerate and iteration % 3 == 2 and iteration > 2
         reach = np.where(at.leap, np.where(good, at.reach * 3, at.reach / 4), at.reach).clip(2, 1e4)
