@@ -19,21 +19,22 @@ CONTROLS = 1
 
 
 def simulation(
-    gene_sd: float, noise_genes: int, noise_sd: float, datasets: int, seed: int
+    gene_sd: float, noise_genes: int, noise_sd: float, datasets: int, seed: int, flat: bool = True
 ) -> pd.DataFrame:
-    spline, flat, intercept = tm.means.ThinPlate(df=16), tm.means.Constant(), tm.RandomEffects("1")
+    """`flat=False` leaves out the models with a flat component, which take most of the time."""
+    spline, level, intercept = tm.means.ThinPlate(df=16), tm.means.Constant(), tm.RandomEffects("1")
     models = {
         "splines": tm.Mixture(tm.Gaussian(16, spline)),
         # The noise genes differ in their standard deviation, which a t distribution allows for.
-        "flat t": tm.Mixture(tm.Gaussian(15, spline), tm.StudentT(1, flat, random=intercept)),
-        "flat normal": tm.Mixture(tm.Gaussian(15, spline), tm.Gaussian(1, flat, random=intercept)),
+        "flat t": tm.Mixture(tm.Gaussian(15, spline), tm.StudentT(1, level, random=intercept)),
+        "flat normal": tm.Mixture(tm.Gaussian(15, spline), tm.Gaussian(1, level, random=intercept)),
     }
     rows = []
     for number, own in enumerate(seeds(seed, datasets)):
         data = tm.simulate.integrated_ar(gene_sd, noise_genes, noise_sd, seed=own)
         default = tm.EMTrainer(seed=own, tol=PAPER.tol, progress=False)
         for name, model in models.items():
-            if name == "flat normal" and number >= CONTROLS:
+            if (name != "splines" and not flat) or (name == "flat normal" and number >= CONTROLS):
                 continue
             fits = {
                 "truth": default.fit(model, data, data.units["component"]),
