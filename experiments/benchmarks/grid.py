@@ -73,13 +73,18 @@ def run() -> None:
             "  ours over the same, in cache-sized chunks",
             f"{ours / cached:.2f} ({cached * 1e3:.0f} ms)",
         )
-        show("  20% missing over complete", f"{iterate(holes, labels)[0] / ours:.2f}", "3")
-        show(
-            "  ten times the genes",
-            f"{ours / iterate(data[: ROWS // 10], labels[: ROWS // 10], 30)[0]:.1f}x",
-            "12x",
+        plain, missing, tenth, single = (
+            seconds
+            for seconds, _ in in_turns(
+                partial(iterate, data, labels),
+                partial(iterate, holes, labels),
+                partial(iterate, data[: ROWS // 10], labels[: ROWS // 10], 30),
+                partial(iterate, data, labels, dtype="float32"),
+            )
         )
-        show("  float32 over float64", f"{iterate(data, labels, dtype='float32')[0] / ours:.2f}")
+        show("  20% missing over complete", f"{missing / plain:.2f}", "3")
+        show("  ten times the genes", f"{plain / tenth:.1f}x", "12x")
+        show("  float32 over float64", f"{single / plain:.2f}")
         base, peak, returned = in_new_process(_fit_for_memory, kind)
         show(
             "  peak memory less the probabilities, over the data",
