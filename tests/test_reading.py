@@ -299,7 +299,7 @@ def test_ambiguous_headers_ask_and_can_be_settled(read, headers):
         ("#1.2\n3\t2\nNAME\tDescription\t0\t1\na\tx\t1\t2\n", "declares 3 rows"),
         ("a,0.31,-1.27,0.58,-0.11\nb,1.2,0.3,0.1,0.4\n", "looks like values"),
         (b"\x89PNG\0\0\1\2", "binary"),
-        (gzip.compress(b"id,0,1\na,1,2\n" * 50)[:-12], "cut short"),
+        (gzip.compress(b"id,0,1\na,1,2\n" * 50, mtime=0)[:-12], "cut short"),
     ],
 )
 def test_bad_files_name_the_cause(read, content, message):
