@@ -190,7 +190,7 @@ def test_constant_duplicate_and_empty_genes_do_not_stop_a_fit():
     values = GENES.values.clone()
     values[:15], values[15:30], values[30:33] = 2.0, values[40], np.nan
     result = fit(data=matrix(values).standardize(), starts="auto")
-    assert np.flatnonzero(result.labels == -1).tolist() == [30, 31, 32]
+    assert np.flatnonzero(result.labels == -1).tolist() == [*range(15), 30, 31, 32]
     assert result.probabilities.sum(axis=1).to_numpy() == pytest.approx(1)
     assert result.parameters().query("name == 'variance'")["estimate"].min() > 0.01
 

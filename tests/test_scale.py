@@ -185,6 +185,22 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, request):
         tm.EMTrainer(starts=1, seed=3, checkpoint=path).fit(model, data[:80])
 
 
+@pytest.mark.parametrize("column", ["arm", "age"])
+def test_a_checkpoint_knows_its_covariates(column, tmp_path):
+    frame = dataset("ragged")[0].to_frame()
+    model = tm.Mixture(tm.Gaussian(2, means.Linear("time + arm")), membership="age")
+    trainer = tm.EMTrainer(starts=1, checkpoint=tmp_path / "checkpoint", checkpoint_every=1)
+
+    def fit(frame):
+        trainer.fit(model, tm.Profiles.from_long(frame, unit="unit", time="time", value="value"))
+
+    fit(frame)
+    fit(frame.assign(unused=1))
+    by_unit = frame.groupby("unit")[column].first()
+    with pytest.raises(tm.TorchmixError, match="belongs to other data"):
+        fit(frame.assign(**{column: np.roll(by_unit, 1)[frame["unit"]]}))
+
+
 def interrupt(*_, **__):
     raise KeyboardInterrupt
 

@@ -6,6 +6,7 @@ from torchmix import means
 
 GENES = tm.simulate.time_course(200)
 TRAINER = tm.EMTrainer(seed=0, starts=8)
+TIED = tm.covariances.Spherical(tied=True)
 MODEL = tm.Mixture(tm.Gaussian(1, means.BSpline(8)))
 
 
@@ -105,6 +106,35 @@ def test_stability_tells_a_real_cluster_from_halves_of_one():
     result = fit(blobs(0, 0, 9), 3)
     table, real = tm.stability(result, 20), result.labels.iloc[-1]
     assert table.loc[real, "jaccard"] > 0.8 > table.drop(real)["jaccard"].min()
+
+
+def test_the_bootstrap_test_holds_its_size_on_standardised_noise():
+    rng, found = np.random.default_rng(1), []
+    for seed in range(12):
+        noise = tm.Profiles.from_matrix(rng.normal(size=(100, 4))).standardize()
+        found.append(tm.bootstrap_test(fit(noise, 1), 9, starts=4, seed=seed).p_value)
+    assert 0.3 < np.mean(found) < 0.8
+
+
+def test_resampled_columns_are_standardised_again():
+    data = blobs(0, columns=12).standardize()
+    # Every resample has units of mean 0, so a flat curve cannot vary.
+    assert tm.bmv(fit(data, 1, means.Constant()), 10, resample="samples", starts=0) < 1e-20
+
+
+def test_refits_use_classification_em_if_the_fit_did():
+    model = tm.Mixture(tm.Gaussian(2, None, TIED))
+    trainer = tm.EMTrainer(seed=0, classification=True)
+    result = trainer.fit(model, blobs(0, 5, count=100, columns=1))
+    one = trainer.fit(tm.Mixture(tm.Gaussian(1, None, TIED)), result.data)
+    gain = result.history["log_likelihood"].iloc[-1] - one.log_likelihood
+    assert tm.bootstrap_test(one, 1).statistic == pytest.approx(2 * max(gain, 0), abs=0.5)
+    assert tm.bootstrap_test(fit(result.data, 1), 1).statistic > 2 * max(gain, 0) + 2
+
+
+def test_a_filter_that_cannot_be_repeated_is_warned_of():
+    with pytest.warns(tm.TorchmixWarning, match="most variable"):
+        tm.bootstrap_test(fit(blobs(0).most_variable(40), 1), 1)
 
 
 def test_the_bootstrap_test_rejects_only_too_few_components():

@@ -124,11 +124,12 @@ class MixtureModule(lightning.LightningModule):
         sweep: Sweep = self._epoch["sweep"]
         dataset = sweep.dataset.subset(table_of(batch).units.index)
         if dataset.layout.n_units:
-            sums = sweep(Phase(refresh=True), blocks=dataset.blocks(sweep.width))
+            blocks = list(dataset.blocks(sweep.width))
+            sums = sweep(Phase(refresh=True), blocks=blocks)
             earlier: Sums | None = self._epoch.get("sums")
             self._epoch["sums"] = sums if earlier is None else earlier.add(sums)
             self._epoch["seen"] = self._epoch.get("seen", 0) + sums.log_likelihood.new_tensor(
-                [len(batch), dataset.layout.counts[dataset.layout.units].sum()]
+                [len(batch), sum(float(block.log_jacobian.sum()) for block in blocks)]
             )
 
     @torch.no_grad()
@@ -140,7 +141,7 @@ class MixtureModule(lightning.LightningModule):
         reached = float(sums.log_likelihood)
         self.log(
             "train_loss",
-            (float(seen[1]) * math.log(sweep.parts.scale) - reached) / float(seen[0]),
+            (float(seen[1]) - reached) / float(seen[0]),
             on_step=False,
             on_epoch=True,
             batch_size=1,

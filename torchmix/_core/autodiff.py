@@ -39,10 +39,8 @@ class Coordinates:
             slot.set(part.reshape(*part.shape[:2], *slot.get().shape[2:]))
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        like = self.slots[0].get()
-        lower = torch.cat([like.new_full((slot.size,), slot.lower) for slot in self.slots])
-        upper = torch.cat([like.new_full((slot.size,), slot.upper) for slot in self.slots])
-        return lower, upper
+        lower, upper = zip(*(slot.bounds() for slot in self.slots), strict=True)
+        return torch.cat(lower), torch.cat(upper)
 
     @contextmanager
     def tracked(self) -> Iterator[Tensor]:

@@ -51,6 +51,16 @@ def number(
     return float(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False. Text such as "no" is true to Python, so it is not left to Python."""
+    if not isinstance(value, str) or not value:
+        return bool(value)
+    if value.strip().lower() not in ("true", "t", "yes", "y", "on", "1"):
+        raise TorchmixError(f"{name} must be True or False, not {value!r}.")
+    warn(f"{name}={value!r} was taken as True. Give True or False.")
+    return True
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise TorchmixError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.")

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor, nn
 
-# The smallest variance, on the inner scale of the values.
+# The smallest variance, as a share of that of the values.
 FLOOR = 1e-10
 LOG_FLOOR = math.log(FLOOR)
 LOG_2PI = math.log(2 * math.pi)
@@ -29,7 +29,7 @@ class Slot:
     name: str
     tied: bool
     trainable: bool
-    lower: float = -math.inf
+    lower: float | tuple[float, ...] = -math.inf  # a tuple has one for each entry
     upper: float = math.inf
 
     @property
@@ -45,6 +45,18 @@ class Slot:
     @property
     def size(self) -> int:
         return math.prod(self.get().shape[2:])
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """[size] each"""
+        like = self.get()
+        return like.new_tensor(self.lower).expand(self.size), like.new_full(
+            (self.size,), self.upper
+        )
+
+    def bounded(self, value: Tensor) -> Tensor:
+        if isinstance(self.lower, tuple):
+            return value.clamp(*self.bounds())
+        return value.clamp(self.lower, self.upper)
 
 
 @dataclass(frozen=True)
@@ -128,7 +140,7 @@ class Layer(nn.Module):
         tied: bool = False,
         trainable: bool = True,
         persistent: bool = True,
-        lower: float = -math.inf,
+        lower: float | tuple[float, ...] = -math.inf,
         upper: float = math.inf,
     ) -> None:
         """Register one component's `initial` value for `shape` = (starts, components)."""

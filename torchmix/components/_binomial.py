@@ -13,6 +13,7 @@ from ..data._blocks import Block, Encoded
 from ..data._layout import Layout
 from ..means._base import Mean
 from ._counts import Counts
+from ._group import Uninformative
 
 
 class Binomial(Counts):
@@ -74,6 +75,16 @@ class Binomial(Counts):
                 f"{place} holds {values.flat[first]:g} successes, more than its trials. Give the "
                 "number of trials, or their column, with trials=."
             )
+
+    def uninformative(self, layout: Layout) -> Uninformative:
+        no_success = layout.extremes()[1] == 0
+        no_failure = layout.extremes(less=self._trials(layout.frame))[0] == 0
+        if not self.level:
+            return Uninformative(no_success & no_failure, "with no trials")
+        return Uninformative(
+            no_success | no_failure | (layout.counts == 1),
+            "with only successes, only failures or a single value, and so a level but no shape",
+        )
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
         encoded = super().encode(frame)

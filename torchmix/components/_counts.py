@@ -11,14 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._core.errors import TorchmixError
+from .._core.errors import TorchmixError, flag
 from .._core.layer import Estimate, Layer, Link
 from ..data._blocks import Block, Dataset, Encoded
 from ..data._layout import Layout
 from ..data._survey import Survey
 from ..means._base import Mean
 from ._count_solver import CountSolver
-from ._group import GradientSolver, Group, Solver
+from ._group import GradientSolver, Group, Solver, Uninformative
 from ._offsets import Offsets
 from ._predictor import Predictor
 
@@ -57,7 +57,7 @@ class Counts(Group):
         self.covariance = self.random = None
         self.predictor, self.offsets = Predictor(mean, shared), Offsets(offset, size_factors)
         self.shared, self.offset, self.size_factors = shared, offset, self.offsets.size_factors
-        self.level = bool(level)
+        self.level = flag("level", level)
 
     @property
     def mean(self) -> Mean:
@@ -77,8 +77,14 @@ class Counts(Group):
                     "whole-number counts, neither normalised nor standardised."
                 )
 
-    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
-        self.predictor.freeze(survey, scaling, constant_first=self.level)
+    def uninformative(self, layout: Layout) -> Uninformative | None:
+        if not self.level:
+            return None
+        units = (layout.extremes()[1] == 0) | (layout.counts == 1)
+        return Uninformative(units, "with no counts or a single value, and so a level but no shape")
+
+    def freeze(self, survey: Survey) -> None:
+        self.predictor.freeze(survey, constant_first=self.level)
         self.offsets.freeze(survey)
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
@@ -167,6 +173,15 @@ class Counts(Group):
 
     def estimates(self) -> list[Estimate]:
         return self.predictor.estimates()
+
+    def mean_information(self, block: Block, responsibilities: Tensor) -> Tensor:
+        exposure = self.exposure(block)
+        variances = self.derivatives(block.values, exposure, self.eta(block))[1][0]
+        weights = torch.stack([variances, exposure.sign().expand_as(variances)])
+        weights = weights * responsibilities[0].unsqueeze(-1)
+        design = block.input(self.predictor, "design").flatten(0, 1)
+        weights = weights.sum(2) if block.grid else weights.flatten(2)
+        return design.T * weights.unsqueeze(-2) @ design
 
     def n_data_parameters(self, n_units: int) -> int:
         return n_units * self.level + self.offsets.n_parameters()

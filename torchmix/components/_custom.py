@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -45,9 +44,8 @@ class CustomGroup(Group):
     def columns(self) -> list[str]:
         return self.inputs.columns
 
-    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
+    def freeze(self, survey: Survey) -> None:
         self.inputs.check(survey)
-        self.frozen = {"scale": scaling[1]}
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
         return {self: {"inputs": self.inputs.matrix(frame)}}
@@ -83,7 +81,7 @@ class CustomGroup(Group):
         values = torch.where(block.mask > 0, raw, raw.detach().nanmedian())
         values = values if block.grid else values.flatten()
         density = self._each(block, lambda distribution: distribution.log_prob(values))
-        return (density * block.mask).sum(-1) + block.counts * math.log(self.frozen["scale"])
+        return (density * block.mask).sum(-1) + block.log_jacobian
 
     def curve(self, block: Block) -> Tensor:
         return self._each(block, lambda distribution: distribution.mean)

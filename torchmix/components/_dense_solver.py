@@ -9,7 +9,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.layer import LOG_2PI
-from .._core.linalg import cholesky, identity, inverse_factor, log_determinant, outer, times
+from .._core.linalg import (
+    cholesky,
+    diagonal,
+    identity,
+    inverse_factor,
+    log_determinant,
+    outer,
+    times,
+)
 from .._core.newton import Statistics
 from ..data._blocks import Block, Dataset, Patterns
 from ._grid_fit import GridFit
@@ -68,7 +76,8 @@ class DenseSolver(NormalSolver, LinearSolver):
     def begin(self, phase: Phase) -> None:
         self.phase = phase
         mean = self.group.predictor(self.template)[:, :, 0]
-        self.normal = normal = Dense(mean, self.group.matrix(self.template)[:, :, 0])
+        self.matrix = self.group.matrix(self.template)[:, :, 0]
+        self.normal = normal = Dense(mean, self.matrix)
         self.by_features = self._uses_features()
         self.absorbed = False
         if self.by_features:
@@ -77,6 +86,10 @@ class DenseSolver(NormalSolver, LinearSolver):
             centering = torch.cat([eye, -mean.unsqueeze(-1)], -1)
             form = centering.mT @ normal.precision @ centering
             self.squared_weights = form[..., self.rows, self.columns] * self.multiplicity
+
+    def cancellation(self) -> Tensor:
+        squares = torch.addcmul(diagonal(self.matrix), self.normal.mean, self.normal.mean)
+        return (squares * diagonal(self.normal.precision)).sum(-1)
 
     def absorb(self, log_weights: Tensor) -> bool:
         if not (self.by_features and self.dataset.complete):
@@ -193,5 +206,6 @@ class DenseSolver(NormalSolver, LinearSolver):
                 )
 
             if phase.first:
-                self.rescale((precision * scatter).sum((-2, -1)), count * cells)
+                self.rescale((precision * scatter).sum((-2, -1)), count * cells, count)
             self.newton.ascend(objective, count, phase.refresh)
+            self.group.covariance.constrain(count)

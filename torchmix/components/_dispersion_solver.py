@@ -156,4 +156,4 @@ class DispersionSolver(CountSolver):
         slope, bend = (own + statistics["gamma"]).chunk(2, -1)
         step = slope / ((bend * log_size.exp() + slope).abs() + TINY)
         slot = group._slots["log_size"]
-        slot.set((log_size + step.clamp(-1.5, 1.5)).clamp(slot.lower, slot.upper))
+        slot.set(slot.bounded(log_size + step.clamp(-1.5, 1.5)))

@@ -78,6 +78,10 @@ class Gaussian(Group):
     def independent(self) -> bool:
         return self.covariance.independent and not self.effects
 
+    @property
+    def scale_free(self) -> bool:
+        return self.predictor.scale_free and self.covariance.scale_free and not self.effects
+
     def columns(self) -> list[str]:
         parts = [self.predictor.columns(), self.covariance.columns()]
         return [name for part in parts + [e.columns() for e in self.effects] for name in part]
@@ -91,12 +95,12 @@ class Gaussian(Group):
     def check(self, layout: Layout) -> None:
         self.covariance.check(layout)
 
-    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
-        self.predictor.freeze(survey, scaling)
+    def freeze(self, survey: Survey) -> None:
+        self.predictor.freeze(survey)
         self.covariance.freeze(survey)
         for effects in self.effects:
             effects.freeze(survey)
-        self.frozen = {"scaling": list(scaling)}
+        self.frozen = {"scaling": [survey.scaling.center, survey.scaling.scale]}
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
         encoded: dict[Layer, Encoded] = {effects: effects.encode(frame) for effects in self.effects}
@@ -162,8 +166,7 @@ class Gaussian(Group):
         return self.covariance.trainable() + [s for e in self.effects for s in e.trainable()]
 
     def curve(self, block: Block) -> Tensor:
-        center, scale = self.frozen["scaling"]
-        return self.predictor(block) * scale + center
+        return self.predictor.in_user_units(block)
 
     def _solved(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
         """V, the Cholesky factor of its observed part, and V⁻¹e (0 where missing)."""
@@ -175,7 +178,7 @@ class Gaussian(Group):
         return matrix, factor, torch.cholesky_solve(residuals, factor).squeeze(-1)
 
     def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
-        scale = self.frozen["scaling"][1]
+        scale = block.scale
         if self.independent:
             return self.curve(block), self.covariance.variances(block) * scale**2
         matrix, factor, solved = self._solved(block)
@@ -207,10 +210,10 @@ class Gaussian(Group):
         return noise @ factor[:, 0].mT if block.grid else times(factor, noise)
 
     def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
-        return self.curve(block)[0] + self.errors(block, generator) * self.frozen["scaling"][1]
+        return self.curve(block)[0] + self.errors(block, generator) * block.scale
 
-    def floored(self) -> Tensor | None:
-        return self.covariance.floored()
+    def collapsible(self) -> Covariance | None:
+        return self.covariance if self.covariance.directions else None
 
     def estimates(self) -> list[Estimate]:
         scale, covariance = self.frozen["scaling"][1], self.covariance

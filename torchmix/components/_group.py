@@ -9,6 +9,8 @@ Shapes: S starts, K components, n units (1 where a grid's units agree), m values
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import torch
@@ -18,10 +20,16 @@ from .._core import limits
 from .._core.errors import whole_number
 from .._core.layer import Estimate, Layer, Link
 from .._core.newton import Newton, Statistics
+from ..covariances._base import Covariance
 from ..data._blocks import Block, Dataset, Encoded
 from ..data._layout import Layout
 from ..data._survey import Survey
 from ._predictor import Phase, Predictor
+
+
+class Uninformative(NamedTuple):
+    units: np.ndarray  # a flag for each
+    reason: str  # completes "Left out 5 units ..."
 
 
 class Group(Layer):
@@ -30,8 +38,14 @@ class Group(Layer):
     noise = False  # absorbs outliers: never dropped, and its weight ignores covariates
     discrete: bool | None = False  # a density of counts; None if it may be either
     link: Link = "identity"  # the scale on which the curves' bands are symmetric
+    level = False  # each unit has a level of its own, taken from its values
     max_weight: float | None = None
     predictor: Predictor | None
+
+    @property
+    def scale_free(self) -> bool:
+        """Whether a change of one column's units leaves the model as it is."""
+        return False
 
     def __init__(self, n_components: int) -> None:
         super().__init__()
@@ -50,8 +64,11 @@ class Group(Layer):
     def check(self, layout: Layout) -> None:
         """Refuse data that the group cannot describe, when fitting and when predicting."""
 
-    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
-        """`scaling` is the centre and scale by which blocks standardise their values."""
+    def uninformative(self, layout: Layout) -> Uninformative | None:
+        """The units whose values say nothing about these components."""
+        return None
+
+    def freeze(self, survey: Survey) -> None:
         raise NotImplementedError
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
@@ -106,9 +123,13 @@ class Group(Layer):
         """[n, m] values on which distances between units are meaningful, for starts."""
         return block.values
 
-    def floored(self) -> Tensor | None:
-        """[S, K or 1]: in how many directions the variance lies at the floor."""
+    def collapsible(self) -> Covariance | None:
+        """The covariance, if a component can raise the likelihood by shrinking it to a floor."""
         return None
+
+    def mean_information(self, block: Block, responsibilities: Tensor) -> Tensor:
+        """[2, K, p, p]: of the coefficients, and what it would be if each variance were one."""
+        raise NotImplementedError
 
     def redundant(self) -> int | None:
         """The inner coefficient of the predictor that is no parameter, if there is one."""
@@ -144,6 +165,13 @@ class Solver:
     def rounding(self) -> float:
         """The rounding error of this process's log-likelihood, if the data make it unusual."""
         return 0.0
+
+    def cancellation(self) -> Tensor | None:
+        """[S, K]: the size of the terms that cancel in one unit's `log_prob` in this pass."""
+        return None
+
+    def use_double(self) -> None:
+        """Leave single precision."""
 
     def width(self, length: int) -> int:
         """Scratch elements for one unit and component."""
@@ -216,3 +244,5 @@ class GradientSolver(Solver):
             self.group.predictor.start(statistics)
         elif self.newton is not None:
             self.newton.step(statistics, statistics["count"])
+            if (covariance := self.group.collapsible()) is not None:
+                covariance.constrain(statistics["count"])

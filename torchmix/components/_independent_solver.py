@@ -66,6 +66,9 @@ class IndependentSolver(NormalSolver, LinearSolver):
         self._assembled: Tensor | None = None
         self.log_weights: Tensor | float = 0.0
 
+    def cancellation(self) -> Tensor:
+        return self.squared_mean.sum(-1)
+
     def absorb(self, log_weights: Tensor) -> bool:
         self.log_weights = log_weights
         return True
@@ -157,5 +160,6 @@ class IndependentSolver(NormalSolver, LinearSolver):
             return -0.5 * (counts * variances.log() + scatter / variances).sum(-1)
 
         if self.phase.first:
-            self.rescale((scatter * precision).sum(-1), values[..., 0])
+            self.rescale((scatter * precision).sum(-1), values[..., 0], self.count(statistics))
         self.newton.ascend(objective, self.count(statistics), self.phase.refresh)
+        self.covariance.constrain(self.count(statistics))

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from .._core.errors import number
-from .._core.layer import LOG_FLOOR, Estimate, Layer
+from .._core.layer import Estimate, Layer
 from ..data._blocks import Block, Encoded
 from ..data._survey import Survey
 from ..data._table import CELL
@@ -42,7 +40,11 @@ class UniformNoise(Group):
     def columns(self) -> list[str]:
         return [CELL] if self.frozen["gridded"] else []
 
-    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
+    @property
+    def scale_free(self) -> bool:
+        return True
+
+    def freeze(self, survey: Survey) -> None:
         cells, extra = survey.cells, self.frozen["counts"]
         low, high = float(cells["low"].min()), float(cells["high"].max())
         # The last entry is the overall range, which also serves constant and unknown cells.
@@ -51,7 +53,6 @@ class UniformNoise(Group):
             cells=own.index.tolist(),
             low=np.append(own["low"].to_numpy(float), low),
             length=np.append((own["high"] - own["low"]).to_numpy(float), high - low) + extra,
-            scale=scaling[1],
         )
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
@@ -65,9 +66,7 @@ class UniformNoise(Group):
 
     def log_prob(self, block: Block) -> Tensor:
         def density() -> Tensor:
-            return -((block.input(self, "length") / self.frozen["scale"]).log() * block.mask).sum(
-                -1
-            )
+            return block.log_jacobian - (block.input(self, "length").log() * block.mask).sum(-1)
 
         return self.anchor + block.memo((self.key, "density"), density)
 
@@ -114,10 +113,11 @@ class NormalNoise(Gaussian):
     def adapt(self, gridded: bool, counts: bool) -> None:
         self.predictor.mean = Free() if gridded else Constant()
 
-    def freeze(self, survey: Survey, scaling: tuple[float, float]) -> None:
-        super().freeze(survey, scaling)
-        floor = (self.min_variance or survey.moments[1] ** 2) / scaling[1] ** 2
-        self.covariance.frozen["log_floor"] = max(math.log(floor), LOG_FLOOR + 1)
+    def freeze(self, survey: Survey) -> None:
+        super().freeze(survey)
+        least = self.min_variance or survey.spreads.overall.deviation**2
+        frozen = self.covariance.frozen
+        frozen["floors"] = frozen["floors"].clip(least / survey.scaling.scale**2)
 
-    def floored(self) -> None:
+    def collapsible(self) -> None:
         return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from .._core.newton import Newton, Statistics
@@ -20,6 +21,7 @@ class NormalSolver(Solver):
 
     group: Gaussian
     newton: Newton | None = None
+    dtype = torch.float64
 
     def prepare_covariance(self, closed_form: bool) -> None:
         group = self.group
@@ -28,11 +30,15 @@ class NormalSolver(Solver):
         if slots and not closed_form:
             self.newton = Newton(group, "covariance", slots, group.n_components)
 
-    def rescale(self, squares: Tensor, values: Tensor) -> None:
+    def rescale(self, squares: Tensor, values: Tensor, count: Tensor) -> None:
         """Bring the covariance to the size of the residuals, from Σ e'V⁻¹e and their number."""
         if self.tied:
             squares, values = squares.sum(1, keepdim=True), values.sum(1, keepdim=True)
         self.group.rescale((squares / values).clamp_min(1e-12))
+        self.group.covariance.constrain(count)
+
+    def use_double(self) -> None:
+        self.dtype = torch.float64
 
     def distances(self, block: Block) -> Distances:
         return self.group.distances(block)

@@ -50,12 +50,15 @@ class Predictor(Layer):
     def columns(self) -> list[str]:
         return self.mean.columns() + (self.common.columns() if self.common else [])
 
-    def freeze(
-        self, survey: Survey, scaling: tuple[float, float], constant_first: bool = False
-    ) -> None:
-        mean = self.mean
+    @property
+    def scale_free(self) -> bool:
+        """Whether each point has a coefficient of its own, and nothing else."""
+        return self.mean.pointwise and self.common is None
+
+    def freeze(self, survey: Survey, constant_first: bool = False) -> None:
+        mean, scaling = self.mean, survey.scaling
         mean.freeze(survey)
-        mean.frozen.update(center=scaling[0], scale=scaling[1])
+        mean.frozen.update(center=scaling.center, scale=scaling.scale)
         names, penalties = (
             (mean.names(), mean.penalties()) if isinstance(mean, LinearMean) else ([], [])
         )
@@ -82,7 +85,7 @@ class Predictor(Layer):
             "smooths": [penalty.name for penalty in penalties],
             "fixed": [penalty.smoothing for penalty in penalties],
             "criterion": criteria.pop() if criteria else "ML",
-            "scaling": list(scaling),
+            **scaling.frozen(),
         }
 
     def _raw_design(self, frame: pd.DataFrame, drawn: bool = False) -> np.ndarray:
@@ -95,7 +98,12 @@ class Predictor(Layer):
         return np.hstack([design, self.common.design(frame)[:, kept]])
 
     def encode(self, frame: pd.DataFrame, drawn: bool = False) -> Encoded:
-        encoded = {"design": self._raw_design(frame, drawn) @ self.frozen["transform"]}
+        design, encoded = self._raw_design(frame, drawn), {}
+        if (points := self.frozen.get("by_point")) is not None:
+            # A row between two points mixes their means in the user's units.
+            encoded = {"center": design @ points["centers"], "scale": design @ points["scales"]}
+            design = design * points["scales"] / encoded["scale"][:, None]
+        encoded["design"] = design @ self.frozen["transform"]
         return encoded if self.linear else {**encoded, "inputs": self.mean.design(frame)}
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
@@ -129,6 +137,13 @@ class Predictor(Layer):
             value = value + self.mean(block.input(self, "inputs").flatten(0, 1))
         value = value + self.offset if self.offset else value
         return value.unflatten(-1, design.shape[:2])
+
+    def in_user_units(self, block: Block) -> Tensor:
+        """[S, K, n, m]"""
+        if "by_point" in self.frozen:
+            return self(block) * block.input(self, "scale") + block.input(self, "center")
+        center, scale = self.frozen["scaling"]
+        return self(block) * scale + center
 
     def fit(
         self,
@@ -201,6 +216,8 @@ class Predictor(Layer):
     def estimates(self) -> list[Estimate]:
         frozen, n = self.frozen, self.n_local
         (center, scale), like = frozen["scaling"], self.coefficients
+        if (points := frozen.get("by_point")) is not None:
+            center, scale = points["centers"], points["scales"][:, None]
         to_user = np.eye(len(frozen["names"]))
         if isinstance(self.mean, LinearMean):
             to_user[:n, :n] = self.mean.reporting()

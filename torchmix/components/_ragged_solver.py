@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core.linalg import times
 from .._core.newton import Statistics
+from ..covariances._base import Scaled
 from ..data._blocks import Block
 from ._normal_solver import NormalSolver
 
@@ -20,6 +21,14 @@ class RaggedSolver(NormalSolver):
         )
         self.monotone = self.closed_form
         self.warm_passes = (2 if group.predictor.smoothing else 1) if self.closed_form else 3
+
+    def cancellation(self) -> Tensor | None:
+        covariance = self.group.covariance
+        if not isinstance(covariance, Scaled):
+            return None
+        # The inner values have a mean square of one.
+        layout = self.dataset.layout
+        return layout.n_values / layout.n_units / covariance.variance.amin(-1)
 
     def statistics(
         self, block: Block, responsibilities: Tensor, scaled: Tensor | None = None
@@ -46,6 +55,7 @@ class RaggedSolver(NormalSolver):
         predictor.fit(gram[..., :-1, :-1], gram[..., :-1, -1], self.phase, values, self.tied)
         if self.closed_form or self.phase.first:
             weights = torch.nn.functional.pad(-predictor.stacked(), (0, 1), value=1.0)
-            self.rescale((times(gram, weights) * weights).sum(-1), values)
+            self.rescale((times(gram, weights) * weights).sum(-1), values, statistics["count"])
         elif self.newton is not None:
             self.newton.step(statistics, statistics["count"])
+            self.group.covariance.constrain(statistics["count"])

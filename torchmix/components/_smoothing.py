@@ -31,6 +31,7 @@ class Smoothing(Layer):
     log_smoothing: Tensor
     given: Tensor
     lowest: Tensor
+    relaxed: Tensor
     highest: Tensor
     grid: Tensor
     penalty: Tensor
@@ -48,7 +49,9 @@ class Smoothing(Layer):
         self._any_fixed = any(value is not None for value in fixed)
         stiffest, softest = penalty.max(1), np.where(member, penalty, np.inf).min(1)
         # Relative to the information: from no shrinkage at all to complete shrinkage.
-        self.constant("lowest", np.log(1e-6 / stiffest), like)
+        # One very precise column can hold nearly all of that information, so the range is wide.
+        self.constant("lowest", np.log(1e-16 / stiffest), like)
+        self.constant("relaxed", np.log(1e-6 / stiffest) + 4, like)
         self.constant("highest", np.log(1e7 / softest), like)
         grid = np.linspace(np.log(0.02 / stiffest), np.log(100 / softest), _GRID - 1)
         self.constant("grid", np.vstack([grid, np.log(1e7 / softest)]), like)
@@ -67,7 +70,7 @@ class Smoothing(Layer):
 
     def relax(self, gram: Tensor) -> None:
         """Start nearly unpenalised, so that the first variance is not inflated by a poor curve."""
-        self._set(self._log_size(gram) + self.lowest + 4)
+        self._set(self._log_size(gram) + self.relaxed)
 
     def update(
         self, gram: Tensor, target: Tensor, values: Tensor | None, pool: bool, search: bool

@@ -100,6 +100,12 @@ class StudentSolver(Solver):
             own = [slot for slot in group.trainable() if slot.layer is group]
             self.newton = Newton(group, "df", own, group.n_components)
 
+    def cancellation(self) -> Tensor | None:
+        return self.inner.cancellation()
+
+    def use_double(self) -> None:
+        self.inner.use_double()
+
     def width(self, length: int) -> int:
         return self.inner.width(length) + 6
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing
-from .._core.layer import FLOOR, LOG_FLOOR, Estimate, Layer
-from .._core.linalg import cholesky, log_determinant, outer
+from .._core.layer import FLOOR, Estimate, Layer
+from .._core.linalg import cholesky, eigh, log_determinant, outer
 from ..data._basis import check_width
 from ..data._blocks import Block, Encoded
 from ..data._layout import Layout
 from ..data._survey import Survey, positions_in
 from ..data._table import CELL, SERIES, label
+from ._floors import AT_FLOOR, freeze_floors
 
 STRUCTURED = "Spherical(), CAR1() or random effects"
 
@@ -25,6 +28,8 @@ class Covariance(Layer):
     independent = False  # the matrix is diagonal, and `variances` gives it
     linear_time = False  # `whiten` costs O(m)
     saturated = False  # any covariance on the grid is within reach, so random effects add nothing
+    scale_free = False  # the set of matrices is the same in any units of any column
+    directions = 0  # how many variances have a floor
 
     def __init__(self, *, tied: bool = False) -> None:
         super().__init__()
@@ -85,9 +90,21 @@ class Covariance(Layer):
     def rescale(self, factor: Tensor) -> None:
         """Multiply the matrix by [S, K], to start near the right size. A layer may decline."""
 
+    def constrain(self, count: Tensor) -> None:
+        """After a gradient step, restore the floors that bounds on parameters cannot hold."""
+
     def floored(self) -> Tensor | None:
         """[S, K]: in how many directions the variance lies at the floor."""
         return None
+
+    def smallest(self) -> Tensor | None:
+        """[S, K]: the least variance in any direction, as a share of the cells' own."""
+        return None
+
+    @property
+    def rounded(self) -> bool:
+        """Whether the floors come from the values' resolution, and so are not arbitrary."""
+        return self.frozen.get("rounded", False)
 
     def pooled(self, statistic: Tensor) -> Tensor:
         return statistic.sum(1, keepdim=True) if self.tied else statistic
@@ -110,6 +127,8 @@ class Scaled(Covariance):
     """A covariance with one variance, or one for each level of the factor `by`."""
 
     log_variance: Tensor
+    log_floors: Tensor
+    relative_scales: Tensor
 
     def __init__(self, *, tied: bool = False, by: str | None = None) -> None:
         super().__init__(tied=tied)
@@ -125,7 +144,7 @@ class Scaled(Covariance):
     def freeze(self, survey: Survey) -> None:
         levels = survey.levels(self.factor) if self.factor else [None]
         check_width(len(levels), repr(self), "Use a factor with fewer levels, or Spherical().")
-        self.frozen = {"levels": levels, "log_floor": LOG_FLOOR}
+        self.frozen = {"levels": levels, **freeze_floors(survey, self.factor, levels)}
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         if self.factor is None:
@@ -133,14 +152,20 @@ class Scaled(Covariance):
         return {"level": positions_in(self.frozen["levels"], frame, self.factor)}
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
-        self._log_floor = floor = self.frozen["log_floor"]
-        initial = like.new_full((len(self.frozen["levels"]),), max(0.0, floor))
-        self.stack("log_variance", initial, shape, tied=self.tied, lower=floor)
+        frozen, self.directions = self.frozen, len(self.frozen["levels"])
+        if "floors" in frozen:
+            lowest = np.log(frozen["floors"])
+        else:  # format 1 has one floor
+            lowest = np.full(self.directions, frozen["log_floor"])
+        self.constant("log_floors", lowest, like)
+        self.constant("relative_scales", frozen.get("relative_scales", [1.0]), like)
+        initial = self.log_floors.clamp_min(0)
+        self.stack("log_variance", initial, shape, tied=self.tied, lower=tuple(lowest.tolist()))
 
     @property
     def variance(self) -> Tensor:
         """[S, K, levels]"""
-        return self.log_variance.clamp_min(self._log_floor).exp()
+        return self.log_variance.clamp_min(self.log_floors).exp()
 
     def variances(self, block: Block) -> Tensor:
         if self.factor is None:
@@ -149,23 +174,26 @@ class Scaled(Covariance):
 
     def rescale(self, factor: Tensor) -> None:
         self.put(
-            "log_variance", (self.log_variance + factor.log()[..., None]).clamp_min(self._log_floor)
+            "log_variance", (self.log_variance + factor.log()[..., None]).clamp_min(self.log_floors)
         )
 
     def floored(self) -> Tensor:
-        return (self.log_variance <= LOG_FLOOR + 0.5).sum(-1)
+        return (self.log_variance <= self.log_floors + math.log(AT_FLOOR)).sum(-1)
 
     def estimates(self, scale: float) -> list[Estimate]:
         levels = self.frozen["levels"]
         names = [f"variance[{label(level)}]" for level in levels] if self.factor else ["variance"]
-        boundary = self.log_variance <= self._log_floor + 1e-9
-        return [Estimate(names, self.variance * scale**2, "log", self.tied, boundary)]
+        boundary = self.log_variance <= self.log_floors + 1e-9
+        variance = self.variance * (scale * self.relative_scales) ** 2
+        return [Estimate(names, variance, "log", self.tied, boundary)]
 
 
 class OnGrid(Covariance):
     """A covariance with a row for each cell of a grid that the units share."""
 
     singular: Tensor
+    floors: Tensor
+    relative_scales: Tensor
     saturated = True
 
     def columns(self) -> list[str]:
@@ -174,7 +202,7 @@ class OnGrid(Covariance):
     def freeze(self, survey: Survey) -> None:
         cells = survey.levels(CELL)
         survey.require_grid(self, len(cells), STRUCTURED)
-        self.frozen = {"cells": cells}
+        self.frozen = {"cells": cells, **freeze_floors(survey, CELL, cells)}
 
     def check(self, layout: Layout) -> None:
         if not layout.grid:
@@ -184,6 +212,10 @@ class OnGrid(Covariance):
     def size(self) -> int:
         return len(self.frozen["cells"])
 
+    def least_variances(self) -> np.ndarray:
+        """The floor of each cell. Format 1 has one for all."""
+        return self.frozen.get("floors", np.full(self.size, FLOOR))
+
     def cell_names(self) -> list[str]:
         return [label(cell) for cell in self.frozen["cells"]]
 
@@ -191,6 +223,9 @@ class OnGrid(Covariance):
         return {"cell": positions_in(self.frozen["cells"], frame, CELL)}
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
+        self.directions = self.size
+        self.constant("floors", self.least_variances(), like)
+        self.constant("relative_scales", self.frozen.get("relative_scales", [1.0]), like)
         self.stack("singular", like.new_zeros(()), shape, tied=self.tied, trainable=False)
 
     def full_matrix(self) -> Tensor:
@@ -211,16 +246,31 @@ class OnGrid(Covariance):
     def fit_scatter(self, scatter: Tensor, count: Tensor, first: bool) -> None:
         raise NotImplementedError
 
+    def constrain(self, count: Tensor) -> None:
+        # A matrix above its floors is a fixed point of the M-step, and any other is raised.
+        before = [(slot, slot.get()) for slot in self.slots() if slot.name != "singular"]
+        count = count.unsqueeze(-1)
+        self.fit_scatter(self.full_matrix() * count.unsqueeze(-1), count, False)
+        raised = (self.singular > 0).any(1)
+        for slot, value in before:
+            slot.set(torch.where(raised.view(-1, *[1] * (value.ndim - 1)), slot.get(), value))
+
     def floored(self) -> Tensor:
         return self.singular
 
-    def record_floored(self, variances: Tensor) -> None:
-        self.put("singular", (variances <= 1.5 * FLOOR).sum(-1).to(variances.dtype))
+    def smallest(self) -> Tensor:
+        matrix = self.full_matrix()
+        size = matrix.diagonal(dim1=-2, dim2=-1).mean(1, keepdim=True).sqrt()
+        return eigh(matrix / outer(size, size))[0][..., 0]
 
-    def matrix_estimates(self, matrix: Tensor, name: str, tied: bool) -> list[Estimate]:
-        return matrix_estimates(
-            matrix, self.cell_names(), name, tied, (self.singular > 0)[..., None]
-        )
+    def in_user_units(self, scale: float) -> Tensor:
+        """[S, K, cells, cells]"""
+        scales = scale * self.relative_scales
+        return self.full_matrix() * outer(scales, scales)
+
+    def matrix_estimates(self, scale: float, tied: bool) -> list[Estimate]:
+        edge = (self.singular > 0)[..., None]
+        return matrix_estimates(self.in_user_units(scale), self.cell_names(), "", tied, edge)
 
 
 def matrix_estimates(

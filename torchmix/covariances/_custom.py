@@ -36,7 +36,7 @@ class Custom(Covariance):
 
     def freeze(self, survey: Survey) -> None:
         survey.numbers(self.on or TIME)
-        self.frozen = {"scale": survey.scaling[1]}
+        self.frozen = {"scale": survey.scaling.scale}
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         return {"time": frame[self.on or TIME].to_numpy(float), "series": series_codes(frame)}

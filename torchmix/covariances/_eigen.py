@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.errors import one_of
-from .._core.layer import FLOOR, LOG_FLOOR, Estimate
+from .._core.layer import Estimate
 from .._core.linalg import TINY, diagonal, eigh, identity, lower_triangle
 from ..data._blocks import Block
+from ..data._survey import Survey
 from ._base import OnGrid
+from ._floors import AT_FLOOR, floor_matrix, freeze_floors
 
 MODELS = [
     "EII",
@@ -48,13 +52,20 @@ class Eigen(OnGrid):
         self._volume, self._shape, self._axes = list(model.replace("V", "E") if tied else model)
         self.independent = self.linear_time = self._axes == "I"
         self.saturated = not self.independent
+        # Rescaling a column turns the axes and bends the shape, unless both are alike or both free.
+        self.scale_free = self._shape != "I" and self._axes in ("I", self._shape)
+
+    def freeze(self, survey: Survey) -> None:
+        super().freeze(survey)
+        if self._shape == "I":
+            common = freeze_floors(survey, None, [])
+            self.frozen.update(common, floors=common["floors"].repeat(self.size))
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size = self.size
-        self.stack(
-            "log_volume", like.new_zeros(1), shape, tied=self._volume == "E", lower=LOG_FLOOR - 2
-        )
+        lower = math.log(self.least_variances().min()) - 2
+        self.stack("log_volume", like.new_zeros(1), shape, tied=self._volume == "E", lower=lower)
         free = 0 if self._shape == "I" else size - 1
         self.stack("log_shape", like.new_zeros(free), shape, tied=self._shape != "V")
         if self.saturated:
@@ -94,19 +105,29 @@ class Eigen(OnGrid):
             super().maximize(block, scatter, count, first)
             return
         order = block.input(self, "cell")[0].argsort()
-        self._fit_eigenvalues(scatter[..., order], count[..., :1] + TINY, 20 if first else 2)
+        count = count[..., :1] + TINY
+        self._fit_eigenvalues(scatter[..., order], count, self.floors, 20 if first else 2)
 
     def fit_scatter(self, scatter: Tensor, count: Tensor, first: bool) -> None:
         count = count + TINY
-        if self._axes == "V":
+        if self.independent:
+            self._fit_eigenvalues(diagonal(scatter), count, self.floors, 2)
+            return
+        if (self._shape, self._axes) == ("V", "V"):
+            sample, floored = floor_matrix(scatter / count.unsqueeze(-1), self.floors)
+            variances, axes = eigh(sample)
+            self._fit_eigenvalues(variances * count, count, self.floors.min(), 1)
+            self.put("singular", floored)
+        elif self._axes == "V":
             spread, axes = eigh(scatter)
-            self._fit_eigenvalues(spread, count, 20 if first else 2)
+            self._fit_eigenvalues(spread, count, self.floors @ axes**2, 20 if first else 2)
         else:
             axes = eigh(scatter.sum(1, keepdim=True))[1] if first else self.orientation()
             for turn in range(20 if first else 1):
                 if turn or not first:
                     axes = self._common_axes(scatter, axes)
-                self._fit_eigenvalues(diagonal(axes.mT @ scatter @ axes), count, 2)
+                spread = diagonal(axes.mT @ scatter @ axes)
+                self._fit_eigenvalues(spread, count, self.floors @ axes**2, 2)
         self.put("axes", axes)
         self.put("rotation", torch.zeros_like(self.rotation))
 
@@ -126,25 +147,42 @@ class Eigen(OnGrid):
             axes = axes.index_copy(-1, j, angle.cos() * right - angle.sin() * left)
         return axes
 
-    def _fit_eigenvalues(self, spread: Tensor, count: Tensor, turns: int) -> None:
-        """From the residual sums of squares along the axes, [S, K, cells]."""
-        own = spread / count
-        spread = own.clamp_min(FLOOR) * count
-        log_volume, log_shape = self.log_volume, torch.zeros_like(spread[:, :1])
-        for _ in range(turns if (self._volume, self._shape) == ("V", "E") else 1):
-            if self._shape != "I":
-                shape = spread if self._shape == "V" else (spread / log_volume.exp()).sum(1, True)
-                log_shape = shape.log() - shape.log().mean(-1, keepdim=True)
-            total = (spread / log_shape.exp()).mean(-1, keepdim=True)
-            volume = (
-                total / count if self._volume == "V" else total.sum(1, True) / count.sum(1, True)
-            )
-            log_volume = volume.log()
+    def _fit_eigenvalues(self, spread: Tensor, count: Tensor, floors: Tensor, turns: int) -> None:
+        """From the residual sums of squares along the axes, [S, K, cells], and their floors."""
+        variances = spread / count
+        if self._shape == "I":
+            variances = variances.mean(-1, keepdim=True).expand_as(spread)
+        share = count / count.sum(1, keepdim=True)
+        if self._volume == "E" and self._shape != "V":
+            variances = (share * variances).sum(1, keepdim=True)
+            floors = (share * floors).sum(1, keepdim=True)
+        floored = variances <= AT_FLOOR * floors
+        variances = variances.maximum(floors)
+        if (self._volume, self._shape) == ("V", "E"):
+            # A common shape hides a component's flat directions, unless all have them.
+            identical = floored.all(-1, keepdim=True)
+            floored = floored.all(1, keepdim=True) | identical
+            log_volume, log_shape = self._alternate(variances, count, identical, turns)
+        else:
+            log_volume = variances.log().mean(-1, keepdim=True)
+            log_shape = variances.log() - log_volume
+            if self._volume == "E":
+                log_volume = (share * log_volume.exp()).sum(1, keepdim=True).log()
         self.put("log_volume", log_volume)
         if self._shape != "I":
             self.put("log_shape", log_shape[..., :-1])
-        variances = own if self._shape == "V" else self.eigenvalues()
-        self.record_floored(variances.expand(-1, self.singular.shape[1], -1))
+        self.put("singular", floored.sum(-1).to(spread).expand_as(self.singular))
+
+    def _alternate(
+        self, variances: Tensor, count: Tensor, identical: Tensor, turns: int
+    ) -> tuple[Tensor, Tensor]:
+        """Own volumes and a common shape, in turn. `identical` units say nothing of the shape."""
+        log_volume, weights = self.log_volume, count * ~identical + TINY
+        for _ in range(turns):
+            log_shape = (weights * variances / log_volume.exp()).sum(1, keepdim=True).log()
+            log_shape = log_shape - log_shape.mean(-1, keepdim=True)
+            log_volume = (variances / log_shape.exp()).mean(-1, keepdim=True).log()
+        return log_volume.where(~identical, self.floors.log().mean()), log_shape
 
     def rescale(self, factor: Tensor) -> None:
         shift = factor.log()[..., None]
@@ -154,7 +192,7 @@ class Eigen(OnGrid):
 
     def estimates(self, scale: float) -> list[Estimate]:
         tied = "V" not in (self._volume, self._shape, self._axes)
-        found = self.matrix_estimates(self.full_matrix() * scale**2, "", tied)
+        found = self.matrix_estimates(scale, tied)
         if self._shape == "I":
             return [
                 Estimate(

@@ -21,7 +21,7 @@ class Spherical(Scaled):
 
     def maximize(self, block: Block, scatter: Tensor, count: Tensor, first: bool) -> None:
         variance = self._by_level(block, scatter) / (self._by_level(block, count) + TINY)
-        self.put("log_variance", variance.clamp_min(TINY).log().clamp_min(self._log_floor))
+        self.put("log_variance", variance.clamp_min(TINY).log().clamp_min(self.log_floors))
 
     def _by_level(self, block: Block, cells: Tensor) -> Tensor:
         if self.factor is None:
@@ -32,6 +32,8 @@ class Spherical(Scaled):
 
 class Diagonal(Spherical):
     """A variance for each time or sample."""
+
+    scale_free = True
 
     def __init__(self, *, tied: bool = False) -> None:
         super().__init__(tied=tied)

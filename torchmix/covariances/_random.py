@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._core.errors import TorchmixError, one_of
+from .._core.errors import TorchmixError, flag, one_of, warn
 from .._core.layer import Estimate, Layer
 from .._core.linalg import diagonal, identity, lower_entries, lower_triangle
 from ..data._basis import condense, orthonormalizer
@@ -18,6 +18,7 @@ from ..data._survey import Survey
 from ..data._table import SERIES
 from ..means._base import LinearMean
 from ..means._parametric import Linear
+from ..means._penalized import Smooth
 from ._base import matrix_estimates, same_series, series_codes
 
 # A variance under this share of the residual variance is reported as zero.
@@ -51,7 +52,7 @@ class RandomEffects(Layer):
         self._text = design if isinstance(design, str) else None
         self.structure = one_of("structure", structure, ["full", "diagonal", "identity"])
         self.level = one_of("level", level, ["unit", "replicate"])
-        self.tied = bool(tied)
+        self.tied = flag("tied", tied)
 
     @property
     def design(self) -> str | LinearMean:
@@ -73,6 +74,12 @@ class RandomEffects(Layer):
         self.basis.freeze(survey)
         if not self.size:
             raise TorchmixError(f"The design of {self!r} has no column.")
+        smooths = [layer for layer in self.basis.layers() if isinstance(layer, Smooth)]
+        if any(layer.smoothing or layer.criterion != "ML" for layer in smooths):
+            warn(
+                f"smoothing= and criterion= have no effect in {self!r}: the effects' covariance "
+                "takes the place of a penalty. Set their flexibility with df."
+            )
         columns = condense(self.basis.design, survey.frame, survey.weights)
         transform = orthonormalizer(columns, self.basis.names(), f"The design of {self!r}")
         if self.structure != "full":

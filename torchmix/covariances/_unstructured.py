@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.layer import FLOOR, LOG_FLOOR, Estimate
+from .._core.layer import Estimate
 from .._core.linalg import (
     TINY,
     cholesky,
     diagonal,
-    eigh,
     identity,
     lower_entries,
     lower_triangle,
     outer,
 )
 from ._base import OnGrid, matrix_estimates
-
-
-def floor_eigenvalues(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The likeliest covariance with no eigenvalue under the floor, and the eigenvalues."""
-    values, vectors = eigh(matrix)
-    return matrix + vectors * (FLOOR - values).clamp_min(0).unsqueeze(-2) @ vectors.mT, values
+from ._floors import count_floored, floor_matrix
 
 
 class Full(OnGrid):
@@ -30,11 +25,13 @@ class Full(OnGrid):
 
     log_pivot: Tensor
     below: Tensor
+    scale_free = True
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size, tied = self.size, self.tied
-        self.stack("log_pivot", like.new_zeros(size), shape, tied=tied, lower=LOG_FLOOR / 2 - 1e-3)
+        lower = tuple((np.log(self.least_variances()) / 2 - 1e-3).tolist())
+        self.stack("log_pivot", like.new_zeros(size), shape, tied=tied, lower=lower)
         self.stack("below", like.new_zeros(size * (size - 1) // 2), shape, tied=tied)
 
     def full_matrix(self) -> Tensor:
@@ -42,16 +39,19 @@ class Full(OnGrid):
         return factor @ factor.mT
 
     def fit_scatter(self, scatter: Tensor, count: Tensor, first: bool) -> None:
-        matrix, values = floor_eigenvalues(
-            self.pooled(scatter) / (self.pooled(count)[..., None] + TINY)
-        )
+        sample = self.pooled(scatter) / (self.pooled(count)[..., None] + TINY)
+        matrix, floored = floor_matrix(sample, self.floors)
         factor = cholesky(matrix)
         self.put("log_pivot", diagonal(factor).log())
         self.put("below", lower_entries(factor, -1))
-        self.record_floored(values)
+        self.put("singular", floored)
+
+    def rescale(self, factor: Tensor) -> None:
+        self.put("log_pivot", self.log_pivot + factor.log().unsqueeze(-1) / 2)
+        self.put("below", self.below * factor.sqrt().unsqueeze(-1))
 
     def estimates(self, scale: float) -> list[Estimate]:
-        return self.matrix_estimates(self.full_matrix() * scale**2, "", self.tied)
+        return self.matrix_estimates(scale, self.tied)
 
 
 class CommonCorrelation(OnGrid):
@@ -62,13 +62,13 @@ class CommonCorrelation(OnGrid):
 
     log_scale: Tensor
     below: Tensor
+    scale_free = True
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size = self.size
-        self.stack(
-            "log_scale", like.new_zeros(size), shape, tied=self.tied, lower=LOG_FLOOR / 2 - 1
-        )
+        lower = tuple((np.log(self.least_variances()) / 2 - 1).tolist())
+        self.stack("log_scale", like.new_zeros(size), shape, tied=self.tied, lower=lower)
         self.stack("below", like.new_zeros(size * (size - 1) // 2), shape, tied=True)
 
     def correlation(self) -> Tensor:
@@ -82,7 +82,7 @@ class CommonCorrelation(OnGrid):
 
     def fit_scatter(self, scatter: Tensor, count: Tensor, first: bool) -> None:
         count = self.pooled(count) + TINY
-        sample, _ = floor_eigenvalues(self.pooled(scatter) / count[..., None])
+        sample, raised = floor_matrix(self.pooled(scatter) / count[..., None], self.floors)
         share = (count / count.sum(1, keepdim=True))[..., None]
         inverse_scale = diagonal(sample).rsqrt() if first else (-self.log_scale).exp()
         for _ in range(10 if first else 2):
@@ -96,11 +96,17 @@ class CommonCorrelation(OnGrid):
                 inverse_scale[..., j] = ((others**2 + 4 * own).sqrt() - others) / (2 * own)
         self.put("log_scale", diagonal(common).log() / 2 - inverse_scale.log())
         self.put("below", lower_entries(factor / diagonal(factor).unsqueeze(-1), -1))
-        self.record_floored((diagonal(factor) / inverse_scale) ** 2 / (10 * self.size))
+        # The scales are fitted to a floored sample, and so come near the floors but not onto them.
+        margin = 2 if self.rounded else 15 * self.size
+        pivots = (diagonal(factor) / inverse_scale) ** 2
+        self.put("singular", torch.minimum(count_floored(pivots, margin * self.floors), raised))
+
+    def rescale(self, factor: Tensor) -> None:
+        self.put("log_scale", self.log_scale + factor.log().unsqueeze(-1) / 2)
 
     def estimates(self, scale: float) -> list[Estimate]:
         names, edge = self.cell_names(), (self.singular > 0)[..., None]
-        variances = matrix_estimates(self.full_matrix() * scale**2, names, "", self.tied, edge)[0]
+        variances = self.matrix_estimates(scale, self.tied)[0]
         pairs = matrix_estimates(self.correlation(), names, "", True, edge)[1]
         renamed = [name.replace("covariance", "correlation", 1) for name in pairs.names]
         return [variances, Estimate(renamed, pairs.value, "atanh", True, pairs.boundary)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from torch import Tensor
 from .._core.errors import TorchmixError
 from .._core.layer import Layer
 from ._layout import Layout
+from ._scaling import Scaling
 from ._table import index_like
 
 T = TypeVar("T")
@@ -69,20 +71,34 @@ class Block:
             self._memo[key] = compute()
         return self._memo[key]
 
+    @property
+    def center(self) -> Tensor | float:
+        return self.inputs.get("center", self.dataset.scaling.center)
+
+    @property
+    def scale(self) -> Tensor | float:
+        return self.inputs.get("scale", self.dataset.scaling.scale)
+
+    @cached_property
+    def log_jacobian(self) -> Tensor:
+        """[units]: what the log-density of the inner values exceeds that of the user's by."""
+        if isinstance(self.scale, Tensor):
+            return (self.scale.log() * self.mask).sum(-1)
+        return self.counts * math.log(self.scale)
+
     def scaled(self) -> Tensor:
         """The values on the model's inner scale, NaN where missing."""
         dataset = self.dataset
         raw = self.raw.to(dataset.device, non_blocking=True)
         wider = torch.promote_types(raw.dtype, dataset.dtype)
-        return ((raw.to(wider) - dataset.center) / dataset.scale).to(dataset.dtype)
+        return ((raw.to(wider) - self.center) / self.scale).to(dataset.dtype)
 
     def scale_into(self, out: Tensor) -> None:
         """As `scaled`, without a temporary where the precision allows it."""
-        dataset = self.dataset
         if out.dtype != torch.float64:
             out.copy_(self.scaled())
         else:
-            out.copy_(self.raw, non_blocking=True).sub_(dataset.center).div_(dataset.scale)
+            out.copy_(self.raw, non_blocking=True).sub_(self.center).div_(self.scale)
 
     @cached_property
     def values(self) -> Tensor:
@@ -110,7 +126,9 @@ class Block:
     @property
     def sizes(self) -> Tensor:
         """`counts`, as a single entry if all are equal, which spares costly functions of them."""
-        return self.counts[:1] if self.dataset.complete else self.counts
+        if not self.dataset.complete:
+            return self.counts
+        return self.memo("size", lambda: self.dataset.one.new_full((1,), self.length))
 
     @cached_property
     def index(self) -> slice | Tensor:
@@ -159,11 +177,14 @@ class Dataset:
         layout: Layout,
         encoded: Encoded,
         unit_encoded: Encoded,
-        scaling: tuple[float, float],
+        scaling: Scaling,
         like: Tensor,
     ) -> None:
         self.layout = layout
-        self.center, self.scale = scaling
+        self.scaling = scaling
+        if scaling.by_point:
+            center, scale = scaling.of_rows(layout.frame)
+            encoded = {**encoded, "center": center, "scale": scale}
         self.device, self.dtype, self.one = like.device, like.dtype, like.new_ones(())
         self.complete = layout.complete
         self._encoded, self._unit_encoded = encoded, unit_encoded

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,17 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing, plural
-from ._table import CELL, GRID_FILL, SERIES, TIME, Table, as_array, index_like, offsets_of
+from ._table import (
+    CELL,
+    CHUNK_VALUES,
+    GRID_FILL,
+    SERIES,
+    TIME,
+    Table,
+    as_array,
+    index_like,
+    offsets_of,
+)
 
 
 @dataclass(frozen=True)
@@ -63,9 +73,45 @@ class Layout:
     def unit_of_value(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.counts)), np.diff(np.asarray(self.offsets)))
 
+    def grid_values(self, units: np.ndarray | slice) -> np.ndarray:
+        """[units, cells] in double precision; a view where that is possible."""
+        rows = units if isinstance(units, slice) else index_like(units, self.values)
+        values = self.values[rows].detach().cpu().numpy().astype(float, copy=False)
+        return values if self.columns is None else values[:, self.columns]
 
-def arrange(table: Table, needs: Needs, *, unobserved: bool = False) -> Layout:
-    """With `unobserved`, missing values and empty units stay in, so that they can be predicted."""
+    def chunks(self) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+        """Usable units with their values: pieces of a grid, or all ragged values at once."""
+        if not self.grid:
+            values = self.values.detach().cpu().numpy().astype(float, copy=False)
+            yield np.flatnonzero(np.diff(np.asarray(self.offsets))), values
+            return
+        size = max(1, CHUNK_VALUES // self.values.shape[1])
+        for start in range(0, self.n_units, size):
+            where = slice(start, start + size)
+            units = where if self.units is None else self.units[where]
+            yield units, self.grid_values(units)
+
+    def extremes(self, less: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's lowest and highest value, `less` a number for each row of the frame."""
+        low, high = np.full((2, len(self.counts)), np.nan)
+        for units, values in self.chunks():
+            if less is not None:
+                values = values - (less if self.grid else less[self.index])
+            for found, extreme in ((low, np.fmin), (high, np.fmax)):
+                if self.offsets is None:
+                    found[units] = extreme.reduce(values, 1, initial=np.nan)
+                else:
+                    found[units] = extreme.reduceat(values, self.offsets[units])
+        return low, high
+
+
+def arrange(
+    table: Table, needs: Needs, *, unobserved: bool = False, excluded: np.ndarray | None = None
+) -> Layout:
+    """With `unobserved`, missing values and empty units stay in, so that they can be predicted.
+
+    `excluded` flags units to leave out.
+    """
     unit_frame = pd.DataFrame(
         {name: _unit_column(table, name) for name in needs.unit_columns}, pd.RangeIndex(len(table))
     )
@@ -74,6 +120,8 @@ def arrange(table: Table, needs: Needs, *, unobserved: bool = False) -> Layout:
     if not eligible.all():
         lacking = listing(unit_frame.columns[unit_frame.isna().any()])
         notes.append(f"Left out {plural(int((~eligible).sum()), 'unit')} with missing {lacking}.")
+    if excluded is not None:
+        eligible = eligible & ~excluded
     names = list(dict.fromkeys(needs.columns))
     own = [name for name in names if table.describes_rows(name)]
     frame = pd.DataFrame({n: table.column(n) for n in own}, pd.RangeIndex(len(table.rows)))

@@ -52,6 +52,24 @@ def standardize(table: Table) -> Table:
     return result
 
 
+def restandardized(table: Table) -> Table:
+    """Bring values that were drawn or resampled under the constraint that the data had.
+
+    Standardised units have mean 0 and variance 1 exactly, and draws from a model of them do not.
+    """
+    names = [step["step"] for step in table.steps]
+    if "standardize" not in names:
+        return table
+    logs = table.steps[len(names) - names[::-1].index("standardize") :]
+    values = table.values
+    for step in reversed(logs):
+        values = step["base"] ** values - step["pseudocount"]
+    values = standardize(replace(table, values=values)).values
+    for step in logs:
+        values = (values + step["pseudocount"]).log() / math.log(step["base"])
+    return replace(table, values=values)
+
+
 def log_transform(table: Table, base: float, pseudocount: float) -> Table:
     base = number("base", base, 1)
     pseudocount = number("pseudocount", pseudocount, closed=True)
@@ -73,6 +91,7 @@ def most_variable(table: Table, count: int) -> Table:
         return table
     deviation = _per_unit(table, _moments(table)[2]).nan_to_num(-1.0).detach().cpu().numpy()
     kept = np.sort(np.argsort(-deviation, kind="stable")[:count])
+    table = replace(table, source={**table.source, "filtered": True})
     return table.take(kept).noted(f"Kept the {count:,} most variable of {len(table):,} units.")
 
 

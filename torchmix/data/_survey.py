@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from functools import cached_property, reduce
 from typing import Any
@@ -14,7 +13,9 @@ from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
 from ._basis import check_width
 from ._layout import Layout
-from ._table import CELL, ROLES, SERIES, TIME, label
+from ._scaling import Scaling
+from ._spread import Spreads
+from ._table import CELL, POINT, ROLES, SERIES, TIME, label
 
 
 class Survey:
@@ -27,10 +28,11 @@ class Survey:
         self.weights = np.concatenate([part[1] for part in parts]).astype(float)
         self.n_units = sum(part[2] for part in parts)
         self.n_values = int(self.weights.sum())
+        self.spreads = Spreads(layout, collective)
+        self.scaling = Scaling()  # the model sets its own before its layers freeze
         if not self.n_values:
-            raise TorchmixError(
-                " ".join(["The data hold no usable value: every one is missing.", *layout.notes])
-            )
+            reasons = layout.notes or ["Every one is missing."]
+            raise TorchmixError(" ".join(["The data hold no usable value.", *reasons]))
 
     def title(self, name: str) -> str:
         """A column or role as the user knows it."""
@@ -65,55 +67,41 @@ class Survey:
         own = self.layout.unit_frame[self.layout.counts > 0]
         return pd.concat(self.collective.gather(own), ignore_index=True)
 
-    @cached_property
-    def scaling(self) -> tuple[float, float]:
-        """The centre and scale of the inner values: `moments`, unless outliers swamp those.
+    def standardizing(self, *, by_point: bool) -> Scaling:
+        """The scaling that brings the values, or each point's, to mean 0 and variance 1."""
+        overall = self.spreads.overall
+        if not by_point:
+            return Scaling(overall.center, overall.scale)
+        points = self.levels(POINT)
+        spreads = self.spreads.by(POINT, points)
+        scales = np.array([spread.scale for spread in spreads])
+        scales[scales == 0] = np.median(scales[scales > 0]) if scales.any() else overall.scale
+        centers = np.array([spread.center for spread in spreads])
+        return Scaling(overall.center, overall.scale, points, centers, scales)
 
-        Variance floors are relative to this scale, so one wild value must not set it.
-        """
-        values = self.table.values.detach()
-        own = values[:: max(1, values.numel() // 100_000)].cpu().numpy().ravel()
-        sample = np.concatenate(self.collective.gather(own[~np.isnan(own)])).astype(float)
-        if not len(sample):
-            return self.moments
-        low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9]).tolist()
-        robust = (high - low) / 2.563  # that range of a normal distribution, in standard deviations
-        return (middle, robust) if 0 < robust < self.moments[1] / 30 else self.moments
-
-    @cached_property
-    def moments(self) -> tuple[float, float]:
-        """The mean and the standard deviation of all values."""
-        pieces = []
-        for _, chunk in self.table.chunks():
-            values = chunk.cpu().numpy().astype(float, copy=False).ravel()
-            values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
-            if len(values):
-                pieces.append((len(values), values.mean(), values.var()))
-        count, mean, variance = np.array(
-            reduce(operator.iadd, self.collective.gather(pieces), [])
-        ).T
-        center = float(np.average(mean, weights=count))
-        scale = math.sqrt(np.average(variance + (mean - center) ** 2, weights=count))
-        if not math.isfinite(scale):
-            raise TorchmixError("The values are too large to square. Rescale them or take logs.")
-        if scale <= 1e-15 * abs(center):
-            raise TorchmixError(f"All values are equal to {center:g}: there is nothing to cluster.")
-        return center, scale
+    def wild(self) -> bool:
+        """Whether a few values lie far beyond all others on their scale."""
+        if self.scaling.points is None:
+            return self.spreads.overall.wild
+        return any(spread.wild for spread in self.spreads.by(POINT, self.scaling.points))
 
     @cached_property
     def cells(self) -> pd.DataFrame:
         """`low`, `high`, `total` and `count` of the values in each cell, or overall if ragged."""
-        table = self.table
+        table, usable = self.table, self.layout.counts > 0
         if table.wide:
             keys = table.column(CELL)
             parts = []
-            for _, chunk in table.chunks():
+            for where, chunk in table.chunks():
                 v = chunk.cpu().numpy().astype(float, copy=False)
+                if not usable[where].all():
+                    v = np.where(usable[where, None], v, np.nan)
                 summary = np.fmin.reduce(v), np.fmax.reduce(v), np.nansum(v, 0), (v == v).sum(0)
                 parts.append(pd.DataFrame(dict(zip(_POOLING, summary, strict=True)), keys))
         else:
             keys = table.column(CELL) if table.names.time else np.zeros(len(table.rows))
-            grouped = pd.Series(table.values.detach().cpu().numpy()).groupby(keys)
+            values = pd.Series(table.values.detach().cpu().numpy())
+            grouped = values.where(usable[table.unit_of_row()]).groupby(keys)
             parts = [grouped.agg(low="min", high="max", total="sum", count="count")]
         joined = pd.concat(reduce(operator.iadd, self.collective.gather(parts), []))
         cells = joined.groupby(level=0, sort=False).agg(_POOLING)

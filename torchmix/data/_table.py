@@ -74,6 +74,26 @@ class Table:
             return self.wide
         return len(self.rows) >= GRID_FILL * len(self) * len(pd.unique(self.column(CELL)))
 
+    def observed(self) -> Table:
+        """Long data without the rows whose value is missing; wide data as they are."""
+        if self.offsets is None or not (missing := self.values.isnan().cpu().numpy()).any():
+            return self
+        kept = np.flatnonzero(~missing)
+        lengths = np.bincount(self.unit_of_row()[kept], minlength=len(self))
+        return replace(
+            self,
+            values=self.values[index_like(kept, self.values)],
+            rows=self.rows.iloc[kept].reset_index(drop=True),
+            units=self.units[lengths > 0],
+            offsets=offsets_of(lengths[lengths > 0]),
+        )
+
+    def blanked(self, units: np.ndarray) -> Table:
+        """With every value of the flagged units missing."""
+        flags = units[:, None] if self.wide else units[self.unit_of_row()]
+        flagged = torch.tensor(flags, device=self.values.device)
+        return replace(self, values=self.values.masked_fill(flagged, torch.nan), mapped=False)
+
     def describes_rows(self, name: str) -> bool:
         return name in ROLES or name in self.rows or (name == "time" and bool(self.names.time))
 

@@ -32,6 +32,8 @@ class Penalty:
 
 
 class Mean(Layer):
+    pointwise = False  # each time or sample has a coefficient of its own
+
     def columns(self) -> list[str]:
         """The columns and roles of the data that the layer reads."""
         raise NotImplementedError

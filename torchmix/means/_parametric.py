@@ -24,6 +24,7 @@ class Free(LinearMean):
     def __init__(self, *, by: str | None = None) -> None:
         super().__init__()
         self.by = by
+        self.pointwise = by is None
 
     def columns(self) -> list[str]:
         return [POINT] + ([self.by] if self.by else [])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +15,12 @@ from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Layer
 from ..components._group import Group
 from ..data._blocks import Block
+from ..data._order import pilot_table
 from ..data._profiles import Profiles, table_of
 from ..data._table import Names, Table, index_like
 from ._parts import Parts
 from ._reference import sample_rows
-from ._seeding import Seeder, draw, pilot_table
+from ._seeding import Seeder, draw
 from ._sweep import Sweep
 
 _PILOT_UNITS, _TRIES = 10_000, 8
@@ -74,8 +74,8 @@ class Mixture(Layer):
         with torch.no_grad():
             work = self.fresh()._parts
             work.like = parts.like.double()
-            layout = work.freeze(replace(table, values=table.values.detach())).layout
-            pilot = work.dataset(pilot_table(layout, _PILOT_UNITS, generator))
+            dataset = work.freeze(replace(table, values=table.values.detach()))
+            pilot = work.dataset(pilot_table(dataset, _PILOT_UNITS, generator))
             seeder, sweep = Seeder(work, pilot), Sweep(work, pilot).prepare()
             seeder.check_distinct(work.n_components - work.mixing.n_noise)
             tries = seeder.responsibilities(work, _TRIES, "kmeans++", generator)
@@ -96,7 +96,7 @@ class Mixture(Layer):
         parts, table = self._parts, self._table(batch)
         result = parts.like.new_zeros(len(table))
         for block in parts.blocks(parts.dataset(table)):
-            value = parts.joint(block)[0].logsumexp(0) - block.counts * math.log(parts.scale)
+            value = parts.joint(block)[0].logsumexp(0) - block.log_jacobian
             result = result.index_copy(0, _positions(block), value)
         return result
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,15 @@ from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
 from .._core.layer import Layer
 from ..components._group import Group
+from ..covariances._base import Covariance
 from ..data._blocks import Block, Dataset, Encoded
 from ..data._layout import Layout, Needs, arrange
+from ..data._scaling import Scaling
 from ..data._survey import Survey
 from ..data._table import Table
 from ._membership import Membership
 from ._reference import describe_data
+from ._uninformative import uninformative, without
 
 
 class Parts(Layer):
@@ -52,8 +55,8 @@ class Parts(Layer):
         return len(self.mixing.logits)
 
     @property
-    def scale(self) -> float:
-        return self.frozen["scaling"][1]
+    def scaling(self) -> Scaling:
+        return Scaling.thaw(self.frozen)
 
     def needs(self) -> Needs:
         return Needs(
@@ -69,19 +72,45 @@ class Parts(Layer):
 
     def freeze(self, table: Table, collective: Collective = ALONE) -> Dataset:
         """Fix knots, levels and scalings from `table`, and create one start's parameters."""
+        return self.freeze_on(Survey(self.first_layout(table, collective), collective))
+
+    def first_layout(
+        self, table: Table, collective: Collective = ALONE, *, screened: bool = True
+    ) -> Layout:
+        """Of the data that the model is about to be fitted to."""
         noisy = any(group.noise for group in self.members)
-        self.frozen = {"gridded": noisy and all(collective.gather(table.gridded()))}
+        gridded = noisy and all(collective.gather(table.observed().gridded()))
+        self.frozen = {"gridded": gridded}
         self._adapt()
-        layout = self._agreed_layout(table, collective)
-        survey = Survey(layout, collective)
+        layout = self._arranged(table, self.needs(), screened=screened)
+        # Processes can add per-cell statistics only if they all have the same cells.
+        frames = collective.gather(layout.frame if layout.grid else None)
+        if not layout.grid or all(f is not None and f.equals(layout.frame) for f in frames):
+            return layout
+        ragged = replace(self.needs(), prefers_grid=lambda cells, units: False)
+        return self._arranged(table, ragged, screened=screened)
+
+    def _arranged(
+        self, table: Table, needs: Needs, *, unobserved: bool = False, screened: bool = True
+    ) -> Layout:
+        layout = arrange(table, needs, unobserved=unobserved)
         for group in self.members:
             group.check(layout)
-        scaling = (0.0, 1.0) if any(group.discrete for group in self.members) else survey.scaling
+        steps = table.steps or self.frozen.get("steps", ())
+        found = uninformative(layout, self.members, steps) if screened else None
+        return layout if found is None else without(layout, needs, found, unobserved=unobserved)
+
+    def freeze_on(self, survey: Survey, scaling: Scaling | None = None) -> Dataset:
+        layout, collective = survey.layout, survey.collective
+        counts = any(group.discrete for group in self.members)
+        if not counts:
+            by_point = all(group.scale_free for group in self.members)
+            survey.scaling = scaling or survey.standardizing(by_point=by_point)
         for group in self.members:
-            group.freeze(survey, scaling)
+            group.freeze(survey)
         self.mixing.freeze(survey)
-        wild = scaling != (0.0, 1.0) and scaling != survey.moments
-        self.frozen.update(scaling=list(scaling), wild=wild, **describe_data(survey))
+        wild = not counts and survey.wild()
+        self.frozen.update(survey.scaling.frozen(), wild=wild, **describe_data(survey))
         self.reset(1)
         size = sum(slot.get().numel() for slot in self.trainable())
         if size > limits.PARAMETERS:
@@ -98,14 +127,6 @@ class Parts(Layer):
     def verify(self, dataset: Dataset) -> None:
         for group in self.members:
             group.verify(dataset)
-
-    def _agreed_layout(self, table: Table, collective: Collective) -> Layout:
-        """Processes can add per-cell statistics only if they all have the same cells."""
-        layout = arrange(table, self.needs())
-        frames = collective.gather(layout.frame if layout.grid else None)
-        if not layout.grid or all(f is not None and f.equals(layout.frame) for f in frames):
-            return layout
-        return arrange(table, replace(self.needs(), prefers_grid=lambda cells, units: False))
 
     def reset(self, starts: int) -> None:
         for group in self.members:
@@ -158,10 +179,7 @@ class Parts(Layer):
 
     def dataset(self, table: Table, *, unobserved: bool = False) -> Dataset:
         self.require_frozen()
-        layout = arrange(table, self.needs(), unobserved=unobserved)
-        for group in self.members:
-            group.check(layout)
-        return self.encode(layout)
+        return self.encode(self._arranged(table, self.needs(), unobserved=unobserved))
 
     def encode(self, layout: Layout) -> Dataset:
         encoded: Encoded = {}
@@ -171,7 +189,7 @@ class Parts(Layer):
         units = {
             f"{self.mixing.key}.{k}": v for k, v in self.mixing.encode(layout.unit_frame).items()
         }
-        return Dataset(layout, encoded, units, tuple(self.frozen["scaling"]), self.like)
+        return Dataset(layout, encoded, units, self.scaling, self.like)
 
     def frame_block(self, frame: pd.DataFrame) -> Block:
         """One unit without values, whose rows are those of `frame`; enough for the curves."""
@@ -230,19 +248,23 @@ class Parts(Layer):
         )
 
     def floored(self) -> Tensor:
-        """[S, K]"""
-        found = [group.floored() for group in self.members]
-        zero = self.like.new_zeros(self.starts, 1)
-        counts = [
-            (zero if f is None else f).expand(-1, size)
-            for f, size in zip(found, self.sizes, strict=True)
-        ]
-        return counts[0] if len(counts) == 1 else torch.cat([c.double() for c in counts], 1)
+        """[S, K]: in how many directions each variance lies at its floor."""
+        return self._of_covariances(lambda covariance: covariance.floored(), 0.0)
 
-    def spikes(self) -> Tensor:
-        """[S]: how many more floored directions one component has than another."""
-        floored, counted = self.floored(), self.mixing.active & ~self.mixing.noise
-        return (floored * counted).amax(1) - floored.masked_fill(~counted, 2**30).amin(1)
+    def smallest_variances(self) -> Tensor:
+        """[S, K], as a share of the cells' own; 1 where a covariance does not say."""
+        return self._of_covariances(lambda covariance: covariance.smallest(), 1.0)
+
+    def _of_covariances(
+        self, read: Callable[[Covariance], Tensor | None], default: float
+    ) -> Tensor:
+        pieces = []
+        for group in self.members:
+            covariance = group.collapsible()
+            found = None if covariance is None else read(covariance)
+            found = self.like.new_full((self.starts, 1), default) if found is None else found
+            pieces.append(found.expand(-1, group.n_components))
+        return pieces[0] if len(pieces) == 1 else torch.cat([p.double() for p in pieces], 1)
 
     def n_parameters(self, n_units: int) -> float:
         """Facts of the data that several groups use, such as the units' levels, count once."""

@@ -9,75 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
 from .._core.linalg import TINY, cholesky, eigh, identity, times
 from ..components._group import Group
 from ..data._blocks import Block, Dataset
-from ..data._layout import Layout
-from ..data._table import TIME, Table, concatenate
 from ._parts import Parts
 
 NOISE_SHARE = 0.05
-
-
-def pilot_table(
-    layout: Layout, size: int, generator: np.random.Generator, collective: Collective = ALONE
-) -> Table:
-    """Up to `size` usable units, in an order that depends on their values alone.
-
-    The order of rows, the ids, the scale of the values and the way in which they are spread over
-    processes then have no effect on the starts.
-    """
-    usable = np.flatnonzero(layout.counts > 0)
-    pieces = collective.gather(_fingerprints(layout.table, collective)[usable])
-    order = np.argsort(np.concatenate(pieces), kind="stable")
-    if len(order) > size:
-        order = order[np.sort(generator.choice(len(order), size, replace=False, shuffle=False))]
-    if collective.size == 1:
-        return layout.table.take(usable[order])
-    first = sum(map(len, pieces[: collective.rank]))
-    own = np.sort(order[(order >= first) & (order < first + len(usable))]) - first
-    joined = concatenate(collective.gather(layout.table.take(usable[own])))
-    return joined.take(np.argsort(np.argsort(order)))
-
-
-def canonical_order(layout: Layout) -> np.ndarray:
-    """The positions of the usable units, in the order that `pilot_table` gives them."""
-    usable = np.flatnonzero(layout.counts > 0)
-    return usable[np.argsort(_fingerprints(layout.table, ALONE)[usable], kind="stable")]
-
-
-def _fingerprints(table: Table, collective: Collective) -> np.ndarray:
-    """A number for each unit that an affine change of values or times does not reorder."""
-    position = np.arange(len(table.rows), dtype=float) if table.wide else np.zeros(len(table.rows))
-    if table.names.time is not None:
-        position = np.nan_to_num(table.column(TIME))
-    low, high = np.array(collective.gather((position.min(), position.max()))).T
-    weights = 1.5 + np.cos(1 + 23.7 * (position - low.min()) / (high.max() - low.min() or 1))
-    if table.offsets is not None:
-        values = table.values.detach().cpu().numpy().astype(float)
-        seen, starts = ~np.isnan(values), table.offsets[:-1]
-        total = np.add.reduceat(weights * seen, starts)
-        average = np.add.reduceat(weights * np.nan_to_num(values), starts) / total.clip(TINY)
-        return _untied(average, total, collective)
-    average, total = np.empty(len(table)), np.full(len(table), weights.sum())
-    for where, chunk in table.chunks():
-        values = chunk.cpu().numpy()
-        average[where] = values @ weights
-        if np.isnan(average[where]).any():
-            total[where], average[where] = (
-                ~np.isnan(values) @ weights,
-                np.nan_to_num(values) @ weights,
-            )
-    return _untied(np.divide(average, total.clip(TINY), out=average), total, collective)
-
-
-def _untied(average: np.ndarray, total: np.ndarray, collective: Collective) -> np.ndarray:
-    """Units with one value each may have equal averages; their times then decide."""
-    seen = average[total > 0]
-    low, high = np.array(collective.gather((seen.min(initial=np.inf), seen.max(initial=-np.inf)))).T
-    return average + 1e-4 * (high.max() - low.min()) * np.sin(total)
 
 
 class Seeder:

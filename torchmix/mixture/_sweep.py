@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from ..components._predictor import Phase
 from ..data._blocks import Block, Dataset
 from ._lanes import Lanes
 from ._parts import Parts
+from ._singular import Singularities
 from ._softmax import least, normalize
 
 Given = Callable[[Block], Tensor]  # responsibilities [S, K, n] that replace the E-step
@@ -58,8 +60,10 @@ class Sweep:
         self.classification, self.dtype = classification, dtype
         self.solvers = [group.solver(dataset, dtype) for group in parts.members]
         self.mixing, self.sizes = parts.mixing, parts.sizes
-        counts = collective.gather((dataset.layout.n_units, dataset.layout.n_values))
-        self.n_units, self.n_values = (sum(column) for column in zip(*counts, strict=True))
+        layout = dataset.layout
+        own = layout.n_units, layout.n_values, dataset.scaling.log_jacobian(layout)
+        totals = (sum(column) for column in zip(*collective.gather(own), strict=True))
+        self.n_units, self.n_values, self.log_jacobian = totals
 
     def prepare(self) -> Sweep:
         """Make it ready for training. `start_from` begins at the model's present parameters."""
@@ -70,6 +74,34 @@ class Sweep:
         self._defaults = [value[:1].detach() for value in self.state()]
         self.monotone = self.mixing.constant_weights and all(s.monotone for s in self.solvers)
         return self
+
+    def use_double(self) -> None:
+        self.dtype = torch.float64
+        for solver in self.solvers:
+            solver.use_double()
+
+    def cancellation(self, count: Tensor) -> Tensor:
+        """[S, 1]: the size of the terms that cancelled in the last pass, given the sizes [S, K]."""
+        total = None
+        for solver, own in zip(self.solvers, count.split(self.sizes, 1), strict=True):
+            if (each := solver.cancellation()) is not None:
+                found = (own * each).sum(1, keepdim=True)
+                total = found if total is None else total + found
+        return count.new_zeros(len(count), 1) if total is None else total
+
+    def spikes(self) -> np.ndarray:
+        """[S, K]: floored directions that no class accounts for."""
+        floored, active = self.parts.floored().cpu().numpy(), self.mixing.active.cpu().numpy()
+        if not (floored * active).any():
+            return floored * active
+        self.begin(Phase())
+        members, certainty = self.parts.like.new_zeros(2, *floored.shape)
+        for block in self.blocks():
+            largest, label = self.joint(block).double().softmax(1).max(1)
+            members.scatter_add_(1, label, torch.ones_like(largest))
+            certainty.scatter_add_(1, label, largest)
+        totals = (total.cpu().numpy() for total in self.collective.sum([members, certainty]))
+        return Singularities(self.parts, self.n_units).spikes(floored, active, *totals)
 
     def state(self) -> list[Tensor]:
         return [slot.get() for slot in self.slots]

@@ -8,7 +8,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Record:
-    stop_reason: str  # "converged", "max_iter", "stalled", "callback" or "interrupted"
+    stop_reason: str  # "converged", "max_iter", "stalled", "unbounded", "callback", "interrupted"
     history: list[list[float]]  # log-likelihood, objective and components after each iteration
     requested: int  # components, before any was dropped
     settings: dict[str, Any]  # of the trainer, with the seed that was used
@@ -16,3 +16,5 @@ class Record:
     dropped: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
+    singular: int = 0  # the most floored directions of a component that no class accounts for
+    forgone: float = 0.0  # the log-likelihood that a component under min_weight would have added

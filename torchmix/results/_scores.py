@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -75,7 +74,7 @@ def score(
     weights = summed[3] / sweep.n_units if sweep.n_units else parts.typical_weights().cpu().numpy()
     if matrix is not None and dataset.layout.units is not None:
         matrix[labels == UNUSABLE] = weights
-    log_likelihood = float(total[0]) - sweep.n_values * math.log(parts.scale)
+    log_likelihood = float(total[0]) - sweep.log_jacobian
     return Scores(
         labels,
         certainty,

@@ -12,11 +12,14 @@ from torch import Tensor
 from .._core.errors import TorchmixError
 from ..components._gaussian import Gaussian
 from ..data._blocks import Dataset
+from ..data._order import canonical_order
+from ..data._preprocess import restandardized
+from ..data._table import index_like
 from ..mixture._parts import Parts
-from ..mixture._seeding import Seeder, canonical_order
+from ..mixture._seeding import Seeder
 from ..mixture._sweep import Sweep
 from ..results._fit import Fit
-from ..training._loop import Loop, Rules, State, stack
+from ..training._loop import Loop, Rules, State, handicaps, stack
 from ..training._search import typical_width
 
 BATCH_ELEMENTS = 2_000_000
@@ -30,7 +33,7 @@ def usable_data(fit: Fit) -> Dataset:
             "The bootstrap needs all the units in one process, and this fit is sharded."
         )
     parts, table = fit._parts, fit._data(None)
-    return parts.dataset(table.take(canonical_order(parts.dataset(table).layout)))
+    return parts.dataset(table.take(canonical_order(parts.dataset(table))))
 
 
 def best_of_each(sweep: Sweep, states: State, weights: Tensor, rules: Rules) -> np.ndarray:
@@ -46,9 +49,7 @@ def best_of_each(sweep: Sweep, states: State, weights: Tensor, rules: Rules) -> 
             endings = Loop(
                 sweep, replace(rules, max_iter=iterations), weights.repeat_interleave(tries, 0)
             ).run()
-            sweep.restore(stack([ending.state for ending in endings]))
-            spikes = sweep.parts.spikes().cpu().numpy()
-            scores = np.array([e.log_likelihood for e in endings]) - 100.0 * sweep.n_values * spikes
+            scores = np.array([e.log_likelihood for e in endings]) - handicaps(sweep, endings)
             order = (
                 np.argsort(-scores.reshape(-1, tries), 1)[:, :kept]
                 + np.arange(len(weights))[:, None] * tries
@@ -66,6 +67,11 @@ def bootstrap_rules(fit: Fit, min_weight: float = 0.0) -> Rules:
     return Rules(1e-7, 500, min_weight, fit._record.settings["accelerate"] is not False, slow=1e-3)
 
 
+def refitting(fit: Fit, parts: Parts, dataset: Dataset) -> Sweep:
+    """A sweep that estimates as the fit did."""
+    return Sweep(parts, dataset, classification=fit._record.settings["classification"]).prepare()
+
+
 def resampled_fits(
     fit: Fit,
     dataset: Dataset,
@@ -80,7 +86,7 @@ def resampled_fits(
     are weights on the same data, so they batch; each resample of the columns is a batch of its own.
     """
     n_units, like, done = dataset.layout.n_units, fit._parts.like, 0
-    sweep, seeder = _prepared(fit._parts, dataset)
+    sweep, seeder = _prepared(fit, dataset)
     most = max(1, BATCH_ELEMENTS // (n_units * typical_width(sweep) * (1 + starts)))
     while done < replicates:
         count = min(most, replicates - done) if resample == "units" else 1
@@ -90,9 +96,7 @@ def resampled_fits(
                 generator.multinomial(n_units, np.full(n_units, 1 / n_units), count)
             )
         else:
-            sweep, seeder = _prepared(
-                fit._parts, _resampled_columns(fit._parts, dataset, generator)
-            )
+            sweep, seeder = _prepared(fit, _resampled_columns(fit._parts, dataset, generator))
         sweep.restore(value[:1] for value in sweep.state())
         sweep.parts.adopt(fit._parts, count)
         states = [value.unsqueeze(1) for value in sweep.state()]
@@ -108,10 +112,10 @@ def resampled_fits(
         done += count
 
 
-def _prepared(fitted: Parts, dataset: Dataset) -> tuple[Sweep, Seeder]:
-    parts = fitted.copy()
+def _prepared(fit: Fit, dataset: Dataset) -> tuple[Sweep, Seeder]:
+    parts = fit._parts.copy()
     dataset = parts.encode(dataset.layout)
-    return Sweep(parts, dataset).prepare(), Seeder(parts, dataset)
+    return refitting(fit, parts, dataset), Seeder(parts, dataset)
 
 
 def _resampled_columns(parts: Parts, dataset: Dataset, generator: np.random.Generator) -> Dataset:
@@ -124,12 +128,15 @@ def _resampled_columns(parts: Parts, dataset: Dataset, generator: np.random.Gene
         )
     chosen = generator.integers(len(layout.frame), size=len(layout.frame))
     columns = chosen if layout.columns is None else layout.columns[chosen]
-    seen = ~np.isnan(layout.values.cpu().numpy()[:, columns])
+    values = layout.values[:, index_like(columns, layout.values)]
+    drawn = restandardized(replace(layout.table, values=values, offsets=None))
+    seen = ~drawn.values.isnan().cpu().numpy()
     counts = seen.sum(1)
     resampled = replace(
         layout,
         frame=layout.frame.iloc[chosen].reset_index(drop=True),
-        columns=columns,
+        values=drawn.values,
+        columns=None,
         counts=counts,
         frame_counts=seen.sum(0),
         units=None if counts.all() else np.flatnonzero(counts),

@@ -14,12 +14,12 @@ import pandas as pd
 
 from .._core import limits
 from .._core.collective import Collective
-from .._core.errors import TorchmixError, one_of, warn, whole_number
+from .._core.errors import TorchmixError, one_of, plural, warn, whole_number
 from .._core.files import PathLike
+from ..data._order import canonical_order
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
 from ..mixture._model import Mixture
-from ..mixture._seeding import canonical_order
 from ..results._fit import Fit
 from ..training._bar import Bar
 from ..training._fitter import Fitter
@@ -27,12 +27,12 @@ from ..training._search import Search, varied_group
 from ..training._settings import Settings
 from ..training._trainer import EMTrainer, announce, run_job
 from ._bootstrap import bmv
+from ._cautions import Key, cautions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CRITERIA = ("bic", "bic_units", "aic", "icl", "heldout")
-Key = tuple[str, int]
 
 
 class Selection:
@@ -47,7 +47,7 @@ class Selection:
     """
 
     def __init__(self, fits: dict[Key, Fit], criterion: str, heldout: dict[Key, float]) -> None:
-        self.fits, self.criterion, self.warnings = fits, criterion, list[str]()
+        self.fits, self.criterion = fits, criterion
         self.table = table = pd.DataFrame([_row(key, fit) for key, fit in fits.items()])
         if criterion == "heldout":
             table["heldout"] = [heldout.get(key, np.nan) for key in fits]
@@ -58,19 +58,7 @@ class Selection:
         chosen = int((table["requested_k"] - table["fitted_k"])[close].idxmin())
         table["best"] = table.index == chosen
         self.best: Fit = list(fits.values())[chosen]
-        if not eligible.all():
-            self.warnings.append(
-                f"{int((~eligible).sum())} of the fits have a singular covariance and were not "
-                "considered; see the column 'singular'."
-            )
-        row = table.iloc[chosen]
-        tried = table.loc[table["model"] == row["model"], "requested_k"]
-        at_top = row["fitted_k"] == tried.max()
-        if len(tried) > 1 and (at_top or 1 < row["requested_k"] == tried.min()):
-            self.warnings.append(
-                f"The best K, {row['requested_k']}, is at the edge of the range {tried.min()} to "
-                f"{tried.max()}. Widen the range."
-            )
+        self.warnings = cautions(fits, table, criterion)
 
     def add_bmv(self, replicates: int = 50, **options: Any) -> pd.DataFrame:
         """Add the column `bmv` to the table and the plot. The options are those of `tm.bmv`."""
@@ -89,7 +77,6 @@ class Selection:
 
 
 def _row(key: Key, fit: Fit) -> dict[str, Any]:
-    parts = fit._parts
     return {
         "model": key[0],
         "requested_k": key[1],
@@ -107,7 +94,7 @@ def _row(key: Key, fit: Fit) -> dict[str, Any]:
                 "converged",
             )
         },
-        "singular": int(parts.floored().max()),
+        "singular": fit._record.singular,
     }
 
 
@@ -150,7 +137,7 @@ def select(
         raise TorchmixError("folds applies to criterion='heldout' only.")
     if trainer.seed is None and not trainer.sharded:
         trainer = replace(trainer, seed=secrets.randbelow(2**32))
-    table = table_of(data)
+    table = _common_units(models, table_of(data))
     fits = _fit_grid(models, counts, trainer, table)
     interrupted = any(fit.stop_reason == "interrupted" for fit in fits.values())
     heldout = {}
@@ -176,6 +163,24 @@ def select(
     for message in selection.warnings:
         warn(message)
     return selection
+
+
+def _common_units(models: dict[str, Mixture], table: Table) -> Table:
+    """Criteria compare only on the same units, so those that say nothing to one model go."""
+    if len({tuple((type(g), g.level) for g in model.groups) for model in models.values()}) == 1:
+        return table
+    unused = []
+    for model in models.values():
+        parts = model.fresh()._parts
+        before, after = (parts.first_layout(table, screened=flag).counts for flag in (False, True))
+        unused.append(after < before)
+    some, every = np.any(unused, 0), np.all(unused, 0)
+    if (some == every).all():
+        return table
+    return table.blanked(some).noted(
+        f"Left out {plural(int(some.sum()), 'unit')} of every model (label -1): those with "
+        "level=True learn nothing from a unit without counts or with a single value."
+    )
 
 
 def _fit_grid(
@@ -248,7 +253,7 @@ def _cross_validate(
         raise TorchmixError("criterion='heldout' is not available with sharded=True.")
     table = fit._data(None)
     order = np.random.default_rng(settings.seed).permutation(
-        canonical_order(fit._parts.dataset(table).layout)
+        canonical_order(fit._parts.dataset(table))
     )
     if len(order) < folds:
         raise TorchmixError(f"There are {len(order)} units for {folds} folds. Use fewer folds.")

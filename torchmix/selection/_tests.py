@@ -10,16 +10,19 @@ import torch
 from scipy import special
 
 from .._core.errors import TorchmixError, warn, whole_number
+from ..data._order import fingerprints
+from ..data._preprocess import restandardized
 from ..data._profiles import Profiles
+from ..data._scaling import Scaling
 from ..data._table import Table, concatenate
 from ..mixture._model import wrap
 from ..mixture._seeding import Seeder
 from ..mixture._sweep import Sweep
 from ..results._fit import Fit
-from ..training._loop import Rules
+from ..training._loop import Rules, default_min_weight
 from ..training._moves import propose, with_gap
 from ..training._search import typical_width, varied_group
-from ._refit import BATCH_ELEMENTS, best_of_each, bootstrap_rules, usable_data
+from ._refit import BATCH_ELEMENTS, best_of_each, bootstrap_rules, refitting, usable_data
 
 
 @dataclass(frozen=True)
@@ -35,16 +38,12 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
 
     It is conservative if the smaller model lies on a boundary of the larger, as for a variance.
     """
-    sizes = [
-        (fit._scores.n_units, fit._scores.n_values, fit._parts.frozen["steps"])
-        for fit in (smaller, larger)
-    ]
-    if sizes[0] != sizes[1] or not np.allclose(
-        *(fit._parts.frozen["scaling"] for fit in (smaller, larger))
-    ):
+    if not _same_data(smaller, larger):
         raise TorchmixError(
             "The two fits are of different data, so their likelihoods cannot be compared."
         )
+    if any(fit._record.settings["classification"] for fit in (smaller, larger)):
+        warn("Classification EM does not maximise the likelihood, so this p-value is not valid.")
     if smaller.n_components != larger.n_components:
         raise TorchmixError(
             "The chi-squared distribution does not hold between different K. Use tm.bootstrap_test."
@@ -60,6 +59,19 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
     return TestResult(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
 
 
+def _same_data(*fits: Fit) -> bool:
+    facts = [(f._scores.n_units, f._scores.n_values, f._parts.frozen["steps"]) for f in fits]
+    if facts[0] != facts[1] or not np.allclose(*(f._parts.frozen["scaling"] for f in fits)):
+        return False
+    if any(fit._table is None for fit in fits):
+        warn("A fit was saved without its data, so it was not checked that both have the same.")
+        return True
+    first, second = (
+        np.sort(fingerprints(fit._parts.dataset(fit._data(None)).layout, Scaling())) for fit in fits
+    )
+    return np.allclose(first, second, rtol=1e-6, atol=1e-6 * np.ptp(first))
+
+
 @torch.no_grad()
 def bootstrap_test(
     fit: Fit, replicates: int = 99, *, starts: int = 8, seed: int | None = 0
@@ -68,7 +80,8 @@ def bootstrap_test(
 
     The data and every sample drawn from the fit are treated alike: K is refitted from the fit's
     parameters, and K + 1 from `starts` splits and re-seeds of that. A stronger search on the data
-    alone would make the test too liberal.
+    alone would make the test too liberal. Samples are standardised if the data were, and refitted
+    by classification EM if the fit was.
     """
     whole_number("replicates", replicates)
     whole_number("starts", starts)
@@ -78,15 +91,23 @@ def bootstrap_test(
     # batch, and pays while the data are too small to fill a pass.
     cost = n_units * typical_width(Sweep(fit._parts, dataset)) * starts
     batch = int(np.clip(math.sqrt(BATCH_ELEMENTS / 8 / cost), 1, 8))
-    rules, found = bootstrap_rules(fit, min(0.005, 5 / n_units)), list[float]()
+    min_weight = fit._record.settings["min_weight"]
+    rules = bootstrap_rules(fit, default_min_weight(n_units) if min_weight is None else min_weight)
+    if data._table.source.get("filtered"):
+        warn(
+            "The data are the most variable of more units, and the samples cannot be chosen in "
+            "that way. The choice alone can look like another component, so the p-value may be "
+            "too small."
+        )
+
+    def sample() -> Table:
+        return restandardized(model.sample(data, int(generator.integers(2**62)))._table)
+
+    found: list[float] = []
     for begin in range(0, replicates + 1, batch):
         numbers = range(begin, min(begin + batch, replicates + 1))
-        samples = [
-            model.sample(data, int(generator.integers(2**62))) if i else data for i in numbers
-        ]
-        found += _statistics(
-            fit, [sample._table for sample in samples], starts, rules, generator
-        ).tolist()
+        samples = [sample() if i else data._table for i in numbers]
+        found += _statistics(fit, samples, starts, rules, generator).tolist()
     observed, null = found[0], np.array(found[1:])
     return TestResult(
         observed, float((1 + (null >= observed).sum()) / (replicates + 1)), None, null
@@ -101,7 +122,7 @@ def _statistics(
     weights = torch.eye(
         count, dtype=smaller.like.dtype, device=smaller.like.device
     ).repeat_interleave(n_units, 1)
-    sweep = Sweep(smaller, dataset).prepare()
+    sweep = refitting(fit, smaller, dataset)
     smaller.adopt(fit._parts, count)
     null = best_of_each(sweep, sweep.state(), weights, rules)
 
@@ -121,6 +142,6 @@ def _statistics(
             generator,
             position,
         )
-    sweep = Sweep(larger, dataset).prepare()
+    sweep = refitting(fit, larger, dataset)
     sweep.start_from(given.flatten(0, 1), count * starts, weights.repeat_interleave(starts, 0))
     return 2 * (best_of_each(sweep, sweep.state(), weights, rules) - null).clip(0)

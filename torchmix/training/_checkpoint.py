@@ -3,26 +3,36 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors.torch
+import torch
+from pandas.util import hash_pandas_object
 from torch import Tensor
 
 from .._core import serial
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
-from ..data._table import Table
-from ._loop import Loop, Progress
+from ..data._layout import Layout
+from ._loop import Loop, State
 
-_FORMAT = 1
+_FORMAT = 2
 
 
-def fingerprint(table: Table, *facts: Any) -> str:
-    digest = hashlib.sha256(serial.dumps([len(table), *facts]).encode())
-    for _, chunk in table.chunks():
+def fingerprint(layout: Layout, *facts: Any) -> str:
+    """Of the values, the covariates that the model reads, and the facts."""
+    digest = hashlib.sha256(serial.dumps([len(layout.table), *facts]).encode())
+    for _, chunk in layout.table.chunks():
         digest.update(chunk.cpu().contiguous().numpy().data)
+    frames = [frame for frame in (layout.frame, layout.unit_frame) if len(frame.columns)]
+    arrays = [hash_pandas_object(frame, index=False).to_numpy() for frame in frames]
+    for array in (*arrays, layout.counts, layout.index, layout.source):
+        if array is not None:
+            digest.update(np.ascontiguousarray(array, dtype=np.int64).data)
     return digest.hexdigest()
 
 
@@ -36,6 +46,7 @@ class Checkpoint:
             "identity": collective.gather(identity),
             "seed": seed,
         }
+        self.saved: dict[str, Any] = {}
         self.tensors: dict[str, Tensor] = {}
         if not collective.gather(self.path.exists())[0]:
             self._write(self.header, {})
@@ -47,16 +58,26 @@ class Checkpoint:
             raise TorchmixError(
                 f"{path} is not a checkpoint. Choose another path, or delete it."
             ) from None
-        if (saved["format"], saved["identity"]) != (_FORMAT, self.header["identity"]):
-            raise TorchmixError(
-                f"The checkpoint {path} belongs to other data, another model or other settings. "
-                "Choose another path, or delete it."
-            )
-        self.header = saved
+        self.tensors.pop("header")
+        self.saved = saved
+        self.header["seed"] = saved["seed"]
+        # Format 1 has an identity that cannot be recomputed; `_format_1` checks its state instead.
+        if saved["format"] != 1 and any(saved[k] != self.header[k] for k in ("format", "identity")):
+            raise self.foreign()
+
+    def foreign(self) -> TorchmixError:
+        return TorchmixError(
+            f"The checkpoint {self.path} belongs to other data, another model or other settings. "
+            "Choose another path, or delete it."
+        )
+
+    def state(self, name: str, device: torch.device) -> State:
+        count = sum(key.startswith(f"{name}.") for key in self.tensors)
+        return [self.tensors[f"{name}.{i}"].to(device) for i in range(count)]
 
     @property
     def has_run(self) -> bool:
-        return "progress" in self.header
+        return "progress" in self.saved
 
     def _write(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if self.writes:
@@ -82,22 +103,19 @@ class Checkpoint:
             "iteration": loop.iteration,
             "history": loop.history,
             "search": search,
+            "frozen": loop.sweep.parts.frozen_tree(),
         }
         self._write({**self.header, **run}, tensors)
 
     def restore(self, loop: Loop) -> dict[str, int]:
         """Put the loop where it was, and return the search's account."""
-        device, header = loop.sweep.parts.like.device, self.header
-        current, loop.accepted, loop.fallback = (
-            [self.tensors[f"{name}.{i}"].to(device) for i in range(len(loop.accepted))]
-            for name in ("current", "accepted", "fallback")
-        )
-        loop.sweep.restore(current)
+        device, saved = loop.sweep.parts.like.device, self.saved
+        loop.sweep.restore(self.state("current", device))
+        loop.accepted = self.state("accepted", device)
+        loop.fallback = self.state("fallback", device)
         if loop.roughness is not None:
             loop.roughness = self.tensors["roughness"].to(device)
-        loop.at, loop.iteration, loop.history = (
-            Progress(**header["progress"]),
-            header["iteration"],
-            header["history"],
-        )
-        return header["search"]
+        loop.at = replace(loop.at, **saved["progress"])
+        loop.iteration = saved["iteration"]
+        loop.history = saved["history"]
+        return saved["search"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import secrets
 import warnings
 from collections.abc import Sequence
@@ -15,20 +14,21 @@ import numpy as np
 from .._core import serial
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, TorchmixWarning
-from ..components._student import StudentT
 from ..data._blocks import Dataset
+from ..data._order import pilot_table
 from ..data._profiles import Profiles
 from ..data._table import Table
 from ..mixture._model import Mixture, wrap
 from ..mixture._parts import Parts
-from ..mixture._seeding import Seeder, pilot_table
+from ..mixture._seeding import Seeder
 from ..mixture._sweep import Sweep
 from ..results._fit import Fit
 from ..results._record import Record
+from . import _format_1, _notes
 from ._bar import Bar
 from ._checkpoint import Checkpoint, fingerprint
 from ._given import aligned, given_start
-from ._loop import Loop, Rules
+from ._loop import Loop, Rules, default_min_weight
 from ._outcome import conclude
 from ._search import Search, typical_width
 from ._settings import Iteration, Settings, recorded, resolve_device
@@ -60,12 +60,12 @@ class Fitter:
             warnings.simplefilter("always", TorchmixWarning)
             self.dataset = parts.freeze(table, collective)
         self.notes = [str(w.message) for w in caught if w.category is TorchmixWarning]
-        self.notes += _raw_counts_note(parts, table) + _outlier_note(parts)
+        self.notes += _notes.of_data(parts, table)
         counts = collective.gather(self.dataset.layout.n_units)
         if not all(counts):
             raise TorchmixError(f"Process {counts.index(0)} has no unit with a usable value.")
-        # The paper's 0.005 would erase a real cluster of 2,000 units in a million.
-        least = min(0.005, 5 / sum(counts)) if settings.min_weight is None else settings.min_weight
+        least = settings.min_weight
+        least = default_min_weight(sum(counts)) if least is None else least
         accelerate = (
             settings.tol > 0 if settings.accelerate == "auto" else bool(settings.accelerate)
         )
@@ -83,7 +83,7 @@ class Fitter:
         width = typical_width(Sweep(parts, self.dataset, collective=self.collective))
         size = max(int(np.clip(_PILOT_ELEMENTS // width, *_PILOT_UNITS)), 100 * parts.n_components)
         generator = np.random.default_rng([self.seed, 0])
-        dataset = parts.dataset(pilot_table(self.dataset.layout, size, generator, self.collective))
+        dataset = parts.dataset(pilot_table(self.dataset, size, generator, self.collective))
         if self.collective.size > 1:
             parts.verify(dataset)
         return dataset, Seeder(parts, dataset)
@@ -98,18 +98,7 @@ class Fitter:
         )
 
     def fit(self, init: Any) -> Fit:
-        settings, checkpoint = self.settings, None
-        if settings.checkpoint is not None:
-            start = init.probabilities if isinstance(init, Fit) else init
-            facts: list[Any] = [repr(wrap(self.template)), self.template.frozen_tree()]
-            facts.append({**recorded(settings), "max_iter": None})  # a resumed fit may run longer
-            facts.append(
-                None if init is None else aligned(start, self.table.units.index).astype(str)
-            )
-            checkpoint = Checkpoint(
-                settings.checkpoint, fingerprint(self.table, *facts), self.seed, self.collective
-            )
-            self.seed = checkpoint.header["seed"]
+        checkpoint = self._checkpoint(init)
         if init is None and not (checkpoint and checkpoint.has_run):
             search = self.new_search(self.template.sizes)
             try:
@@ -123,6 +112,29 @@ class Fitter:
         if not (checkpoint and checkpoint.has_run):
             self._start_from(sweep, init)
         return self._run(sweep, {}, checkpoint, by_weight=init is None)
+
+    def _checkpoint(self, init: Any) -> Checkpoint | None:
+        """Open the checkpoint, and take over its seed and the frozen facts that its state needs."""
+        settings, layout = self.settings, self.dataset.layout
+        if settings.checkpoint is None:
+            return None
+        start = init.probabilities if isinstance(init, Fit) else init
+        identity = fingerprint(
+            layout,
+            repr(wrap(self.template)),
+            {**recorded(settings), "max_iter": None},  # a resumed fit may run longer
+            None if init is None else aligned(start, self.table.units.index).astype(str),
+        )
+        checkpoint = Checkpoint(settings.checkpoint, identity, self.seed, self.collective)
+        self.seed = checkpoint.header["seed"]
+        if checkpoint.has_run:
+            frozen = checkpoint.saved.get("frozen") or _format_1.frozen_facts(
+                checkpoint, self.sweep(self.template.copy(), self.dataset, self.collective)
+            )
+            self.template.thaw(frozen)
+            complete, self.dataset = self.dataset.complete, self.template.encode(layout)
+            self.dataset.complete = complete
+        return checkpoint
 
     def _start_from(self, sweep: Sweep, init: Any) -> None:
         parts = sweep.parts
@@ -150,10 +162,16 @@ class Fitter:
         if self.collective.size > 1:  # every process must continue from the very same numbers
             first = self.collective.gather([value.cpu() for value in sweep.state()])[0]
             sweep.restore(value.to(sweep.parts.like.device) for value in first)
-        return self._run(sweep, search.account(), checkpoint, by_weight=True)
+        forgone = max(search.forgone - search.best.log_likelihood, 0.0)
+        return self._run(sweep, search.account(), checkpoint, by_weight=True, forgone=forgone)
 
     def _run(
-        self, sweep: Sweep, account: dict[str, int], checkpoint: Checkpoint | None, by_weight: bool
+        self,
+        sweep: Sweep,
+        account: dict[str, int],
+        checkpoint: Checkpoint | None,
+        by_weight: bool,
+        forgone: float = 0.0,
     ) -> Fit:
         settings, requested = self.settings, sweep.parts.n_components
         resumed = checkpoint is not None and checkpoint.has_run
@@ -198,6 +216,7 @@ class Fitter:
             {**recorded(settings), "seed": self.seed},
             account,
             warnings=self.notes,
+            forgone=forgone,
         )
         return conclude(sweep, self.table, record, self.rules.min_weight, by_weight)
 
@@ -212,7 +231,7 @@ class Fitter:
             return wrap(parts)
 
         reached, objective, count = loop.history[-1]
-        shift = sweep.n_values * math.log(sweep.parts.scale)
+        shift = sweep.log_jacobian
         event = Iteration(len(loop.history), reached - shift, objective - shift, int(count), model)
         stop = any([callback(event) is True for callback in self.settings.callbacks])  # noqa: C419
         return any(self.collective.gather(stop))
@@ -222,27 +241,3 @@ _ALL_FAILED = (
     "No start reached a finite likelihood. Check the values for extreme outliers, use fewer "
     "components, or, for your own module, start it at parameters that suit the data."
 )
-
-
-def _outlier_note(parts: Parts) -> list[str]:
-    if not parts.frozen["wild"] or any(g.noise or isinstance(g, StudentT) for g in parts.members):
-        return []
-    return [
-        "A few values are extreme, and can take over or empty the components. Check them, take "
-        "logs, or add a noise component."
-    ]
-
-
-def _raw_counts_note(parts: Parts, table: Table) -> list[str]:
-    if not any(group.discrete is False for group in parts.members):
-        return []
-    values = next(table.chunks())[1].cpu().numpy().ravel()[:100_000]
-    values = values[~np.isnan(values)]
-    if len(values) < 20 or values.min() < 0 or (values % 1).any():
-        return []
-    if values.max() < 50 or values.mean() < 1.3 * np.median(values):
-        return []
-    return [
-        "The values look like raw counts (whole, not negative and skewed), which a Gaussian model "
-        "fits badly. Take logs, or use the negative binomial family."
-    ]

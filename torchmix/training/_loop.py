@@ -18,12 +18,18 @@ from torch import Tensor
 
 from ..components._predictor import Phase
 from ..mixture._membership import ACTIVE, SINGULAR, SMALL
+from ..mixture._singular import Singularities
 from ..mixture._sweep import Sweep
+from . import _unbounded
 
 State = list[Tensor]
 
 _REFRESH_EVERY = 8
 _MOST_SETBACKS = 16
+# Single precision keeps about four digits of a variance while its terms are this much larger.
+_MOST_CANCELLED = 1e3
+# A large component may pass through a singular state while the gain for each value is above this.
+_RACING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,11 @@ class Rules:
     accelerate: bool
     # Extrapolation waits until the gain for each value is below this, to stay in EM's own basin.
     slow: float = 1e-4
+
+
+def default_min_weight(n_units: int) -> float:
+    """Grün et al.'s 0.005 alone would erase a real cluster of 2,000 units in a million."""
+    return min(0.005, 5 / n_units)
 
 
 @dataclass
@@ -51,6 +62,8 @@ class Progress:
     leap: np.ndarray  # the candidate is extrapolated
     plain: np.ndarray  # the candidate is the M-step from the last accepted one
     reach: np.ndarray  # the longest extrapolation to try
+    trail: np.ndarray  # what `_unbounded` has seen
+    forgone: np.ndarray  # the best log-likelihood with a component that was then too small
 
 
 class _Measured(NamedTuple):
@@ -59,6 +72,8 @@ class _Measured(NamedTuple):
     log_likelihood: np.ndarray  # of the candidate
     objective: np.ndarray
     earlier_penalty: np.ndarray | float  # of the last accepted state, at the candidate's λ
+    cancelled: np.ndarray  # the size of the terms that cancelled in the log-likelihood
+    smallest: np.ndarray | None  # [S, K] variances, at every few iterations
 
 
 @dataclass
@@ -67,6 +82,7 @@ class Ending:
     log_likelihood: float
     reason: str
     iterations: int
+    forgone: float
 
 
 @dataclass
@@ -97,13 +113,21 @@ class Loop:
             leap=no,
             plain=no,
             reach=zeros + 4,
+            trail=_unbounded.no_trail(count),
+            forgone=zeros - np.inf,
         )
-        self.group_of = np.repeat(np.arange(len(parts.sizes)), parts.sizes)
         self.regular = ~np.repeat([group.noise for group in parts.members], parts.sizes)
-        # Rounding in float32 blurs the log-likelihood by up to 1e-6 for each value.
-        rough, n_values = self.sweep.dtype == torch.float32, self.sweep.n_values
-        self.slack = max(n_values * (2e-6 if rough else 1e-13), self.sweep.rounding)
-        self.threshold = max(n_values * max(self.rules.tol, 3e-8 * rough), self.sweep.rounding)
+        self.singularities = Singularities(parts, self.sweep.n_units)
+
+    def _tolerances(self, cancelled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fall that rounding can explain, and the change that counts as none."""
+        sweep = self.sweep
+        blur = np.maximum(sweep.rounding, np.nan_to_num(cancelled, posinf=0) * 1e-15)
+        slack = blur + 1e-13 * sweep.n_values
+        if sweep.dtype == torch.float32:
+            blur = np.maximum(blur, 3e-8 * np.fmax(cancelled, sweep.n_values))
+            slack = np.maximum(2e-6 * sweep.n_values, 4 * blur)
+        return slack, np.maximum(self.rules.tol * sweep.n_values, blur) * (self.rules.tol > 0)
 
     def run(self, after_each: Callable[[Loop], bool] | None = None) -> list[Ending]:
         """Iterate until every start has ended, or `after_each` returns True."""
@@ -122,16 +146,25 @@ class Loop:
         refresh = iteration < 2 or iteration % _REFRESH_EVERY == 0 or bool(at.retreats.any())
         tried, terms = sweep.state(), sweep.parts.roughness()
         seen = self._measure(Phase(refresh=refresh), terms)
+        if (
+            sweep.dtype == torch.float32
+            and (seen.cancelled > _MOST_CANCELLED * sweep.n_values).any()
+        ):
+            sweep.use_double()
+            sweep.restore(tried)
+            seen = self._measure(Phase(refresh=refresh), terms)
+            at.exempt = np.ones_like(at.exempt)
 
         with np.errstate(invalid="ignore"):
             gain = seen.objective - (at.log_likelihood - seen.earlier_penalty)
             change = np.maximum(np.abs(gain), np.abs(seen.log_likelihood - at.log_likelihood))
-        # A variance at the floor divides large terms before they cancel, which blurs the sum.
-        blur = 2e-6 * sweep.n_values * (seen.floored * (at.status == ACTIVE)).any(1)
-        threshold = np.maximum(self.threshold, blur) * (self.rules.tol > 0)
+        slack, threshold = self._tolerances(seen.cancelled)
         trusted = at.exempt | (sweep.monotone & ~at.leap)
-        good = np.isfinite(seen.log_likelihood) & (trusted | (gain >= -self.slack - blur))
-        dropping = self._drop(seen.sizes, seen.floored, good)
+        good = np.isfinite(seen.log_likelihood) & (trusted | (gain >= -slack))
+        reasons = self._drop(seen, good, change < _RACING * sweep.n_values)
+        dropping = np.asarray(reasons.any(1))
+        # The likelihood of a spike is no sign of a class.
+        forgoing = (reasons == SMALL).any(1) & ~seen.floored.any(1)
         leap = good & at.plain & ~dropping & (change < self.rules.slow * sweep.n_values)
         leap &= self.rules.accelerate and iteration % 3 == 2 and iteration > 2
         reach = np.where(at.leap, np.where(good, at.reach * 3, at.reach / 4), at.reach).clip(2, 1e4)
@@ -152,7 +185,12 @@ class Loop:
             leap=leap,
             plain=good & ~leap & ~dropping,
             reach=reach,
+            trail=at.trail,
+            forgone=np.fmax(at.forgone, np.where(forgoing, seen.log_likelihood, -np.inf)),
         )
+        if seen.smallest is not None:
+            smallest = np.where(at.status == ACTIVE, seen.smallest, 1.0).min(1)
+            at.trail = _unbounded.extend(at.trail, at.log_likelihood, smallest)
         if self.single and iteration:
             active = int((at.status == ACTIVE).sum())
             self.history.append([float(at.log_likelihood[0]), float(at.objective[0]), active])
@@ -164,14 +202,31 @@ class Loop:
         sweep = self.sweep
         sums = sweep(phase, weights=self.weights)
         count = sweep.maximize(sums, phase)
-        columns = [count, sweep.parts.floored(), sums.log_likelihood[:, None]]
+        columns = {
+            "sizes": count,
+            "floored": sweep.parts.floored(),
+            "reached": sums.log_likelihood[:, None],
+            "cancelled": sweep.cancellation(count),
+        }
         if terms is not None and self.roughness is not None:
-            columns += [(terms[0] * each).sum(1, True) for each in (terms[1], self.roughness)]
-        table, size = torch.cat(columns, 1).cpu().numpy(), count.shape[1]
-        reached = table[:, 2 * size]
-        penalty, earlier = (0.0, 0.0) if terms is None else table[:, -2:].T / 2
-        floored = table[:, size : 2 * size]
-        return _Measured(table[:, :size], floored, reached, reached - penalty, earlier)
+            columns["penalty"] = (terms[0] * terms[1]).sum(1, True)
+            columns["earlier"] = (terms[0] * self.roughness).sum(1, True)
+        if self.iteration % _unbounded.EVERY == _unbounded.EVERY - 1:
+            columns["smallest"] = sweep.parts.smallest_variances()
+        read = _to_host(columns)
+        reached = read["reached"][:, 0]
+        penalty, earlier = (
+            read[name][:, 0] / 2 if name in read else 0.0 for name in ("penalty", "earlier")
+        )
+        return _Measured(
+            sizes=read["sizes"],
+            floored=read["floored"],
+            log_likelihood=reached,
+            objective=reached - penalty,
+            earlier_penalty=earlier,
+            cancelled=read["cancelled"][:, 0],
+            smallest=read.get("smallest"),
+        )
 
     def _advance(
         self, tried: State, roughness: Tensor | None, good: np.ndarray, reach: np.ndarray
@@ -198,36 +253,35 @@ class Loop:
         settled = at.calm >= np.where(change < 1e-4 * threshold, 1, 1 + 2 * self.rules.accelerate)
         settled |= stalled & (change < threshold)
         failed = np.isinf(at.log_likelihood)
-        if last or (settled | stalled | failed).any():
-            reasons = ["failed", "converged", "stalled"]
-            self._end(np.select([failed, settled, stalled], reasons, "max_iter" if last else ""))
+        unbounded = np.zeros_like(failed)
+        if self.iteration % _unbounded.EVERY == 0 and self.rules.tol > 0:
+            unbounded = _unbounded.unbounded(at.trail, self.singularities.directions.max())
+        if last or (settled | stalled | failed | unbounded).any():
+            endings = [failed, settled, unbounded, stalled]
+            reasons = ["failed", "converged", "unbounded", "stalled"]
+            self._end(np.select(endings, reasons, "max_iter" if last else ""))
 
     def _flags(self, flags: np.ndarray) -> Tensor:
         return torch.tensor(flags, device=self.sweep.parts.like.device)
 
-    def _drop(self, count: np.ndarray, floored: np.ndarray, good: np.ndarray) -> np.ndarray:
-        """Mask components that are too small or singular. Returns the starts that lost one."""
-        status = self.at.status
+    def _drop(self, seen: _Measured, good: np.ndarray, slow: np.ndarray) -> np.ndarray:
+        """Mask components that are too small or singular. Returns their reasons, [S, K]."""
+        status, count, floored = self.at.status, seen.sizes, seen.floored
         candidates = (status == ACTIVE) & self.regular & good[:, None]
-        reasons = np.where(
-            candidates & (count < self.rules.min_weight * count.sum(1, keepdims=True)),
-            SMALL,
-            ACTIVE,
-        )
+        small = candidates & (count < self.rules.min_weight * count.sum(1, keepdims=True))
+        reasons = np.where(small, SMALL, ACTIVE)
         if floored.any():
-            # Directions at the floor in every component, as for a constant column, are no spike.
-            for group in np.unique(self.group_of):
-                own = candidates & (self.group_of == group) & (reasons == ACTIVE)
-                least = np.where(own, floored, np.inf).min(1, keepdims=True)
-                reasons[own & (floored > least)] = SINGULAR
+            judge = self.singularities
+            chance = ~judge.large(floored, count) | (~judge.explained(floored) & slow[:, None])
+            reasons[(judge.excess(floored, candidates & ~small) > 0) & chance] = SINGULAR
         if not reasons.any():
-            return np.zeros(len(good), dtype=bool)
+            return reasons
         for start in np.flatnonzero(~(candidates & (reasons == ACTIVE)).any(1)):
             reasons[start, np.argmax(count[start] * candidates[start])] = ACTIVE
         status += reasons
         mixing = self.sweep.parts.mixing
         mixing.put("status", mixing.status.new_tensor(status[:, None]))
-        return np.asarray(reasons.any(1))
+        return reasons
 
     def _extrapolate(self, first: State, second: State, third: State, reach: np.ndarray) -> State:
         """SQUAREM's step from three successive iterates; a reach of 1 gives the third."""
@@ -246,17 +300,20 @@ class Loop:
             moving, leap.split([third[i][0].numel() for i in moving], 1), strict=True
         ):
             slot = self.sweep.slots[i]
-            result[i] = part.reshape(third[i].shape).clamp(slot.lower, slot.upper)
+            result[i] = slot.bounded(part.reshape(third[i].shape))
         return result
 
     def _end(self, reasons: np.ndarray) -> None:
         at = self.at
         for row in np.flatnonzero(reasons != ""):
             state = [value[row : row + 1] for value in self.accepted]
-            ending = Ending(
-                state, float(at.log_likelihood[row]), str(reasons[row]), self.iteration - 1
+            self.endings[int(at.start[row])] = Ending(
+                state=state,
+                log_likelihood=float(at.log_likelihood[row]),
+                reason=str(reasons[row]),
+                iterations=self.iteration - 1,
+                forgone=float(at.forgone[row]),
             )
-            self.endings[int(at.start[row])] = ending
         rows = np.flatnonzero(reasons == "")
         self.at = Progress(**{name: value[rows] for name, value in vars(at).items()})
         if len(rows):
@@ -267,6 +324,22 @@ class Loop:
             )
             self.roughness = None if self.roughness is None else self.roughness[kept]
             self.weights = None if self.weights is None else self.weights[kept]
+
+
+def _to_host(columns: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    """Tensors [S, ·] as arrays, in one read from the device."""
+    table, found, first = torch.cat(list(columns.values()), 1).cpu().numpy(), {}, 0
+    for name, column in columns.items():
+        found[name] = table[:, first : first + column.shape[1]]
+        first += column.shape[1]
+    return found
+
+
+def handicaps(sweep: Sweep, endings: list[Ending]) -> np.ndarray:
+    """[S]: what ranks a spike below every regular optimum. Leaves the sweep at the endings."""
+    sweep.restore(stack([ending.state for ending in endings]))
+    spikes = sweep.spikes().max(1) + [ending.reason == "unbounded" for ending in endings]
+    return 100.0 * sweep.n_values * spikes
 
 
 def stack(states: list[State]) -> State:

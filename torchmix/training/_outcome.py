@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import math
 import platform
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from .._core.errors import listing, plural
 from .._core.version import __version__
 from ..data._table import Table
-from ..inference._natural import Natural
+from ..inference._infinite import infinite_estimates
 from ..mixture._membership import ACTIVE, SMALL
-from ..mixture._parts import Parts
 from ..mixture._sweep import Sweep
 from ..results._fit import Fit
 from ..results._record import Record
 from ..results._scores import score
+from . import _notes
 
 
 def conclude(sweep: Sweep, table: Table, record: Record, min_weight: float, by_weight: bool) -> Fit:
@@ -26,7 +24,7 @@ def conclude(sweep: Sweep, table: Table, record: Record, min_weight: float, by_w
     parts, collective = sweep.parts, sweep.collective
     status = parts.mixing.status[0, 0].cpu().numpy()
     reasons = {
-        int(k): f"weight below {min_weight:.2g}" if status[k] == SMALL else "singular covariance"
+        int(k): f"weight below {min_weight:.2g}" if status[k] == SMALL else _notes.SINGULAR_REASON
         for k in np.flatnonzero(status != ACTIVE)
     }
     order = np.flatnonzero(status == ACTIVE)
@@ -37,7 +35,8 @@ def conclude(sweep: Sweep, table: Table, record: Record, min_weight: float, by_w
     parts.keep(order)
     parts.settle()
     scores = score(parts, sweep.dataset, sparing=True, dtype=sweep.dtype, collective=collective)
-    shift = sweep.n_values * math.log(parts.scale)
+    final = Sweep(parts, sweep.dataset, sweep.dtype, collective)
+    spikes, shift = final.spikes()[0], sweep.log_jacobian
     record = replace(
         record,
         history=[
@@ -49,14 +48,11 @@ def conclude(sweep: Sweep, table: Table, record: Record, min_weight: float, by_w
             for k, reason in reasons.items()
         ],
         versions=_versions(),
+        singular=int(max(spikes.max(), record.stop_reason == "unbounded")),
     )
-    notes = [*table.notes, *sweep.dataset.layout.notes, *record.warnings, *_notes(parts, record)]
-    if sweep.dtype == torch.float32 and not all(
-        s.single_precision or s.group.noise for s in sweep.solvers
-    ):
-        notes.append(
-            "float32 applies to normal and t components on a grid; this model ran in float64."
-        )
+    notes = [*table.notes, *sweep.dataset.layout.notes, *record.warnings]
+    notes += _notes.of_run(record) + _notes.of_estimates(parts, spikes)
+    notes += infinite_estimates(final) + _precision(sweep, record)
     return Fit(parts, table, table.units.index, scores, replace(record, warnings=notes), collective)
 
 
@@ -70,42 +66,14 @@ def _weights(sweep: Sweep) -> np.ndarray:
     return sweep.collective.sum([total])[0].cpu().numpy()
 
 
-def _notes(parts: Parts, record: Record) -> list[str]:
-    notes = []
-    if record.stop_reason == "max_iter" and record.settings["tol"]:
-        notes.append(
-            f"The fit did not converge within max_iter={record.settings['max_iter']}. Raise it."
-        )
-    elif record.stop_reason == "stalled":
-        notes.append("The fit stalled: no step raised the likelihood. It may not be at a maximum.")
-    elif record.stop_reason == "interrupted":
-        notes.append("The fit was interrupted. This is the best state that it had reached.")
-    if record.dropped:
-        causes = ", ".join(dict.fromkeys(each["reason"] for each in record.dropped))
-        notes.append(
-            f"Dropped {plural(len(record.dropped), 'component')} of {record.requested} ({causes}). "
-            "The rest were renumbered."
-        )
-    if len(floored := np.flatnonzero(parts.floored()[0].cpu().numpy())):
-        notes.append(
-            f"Component {', '.join(map(str, floored))} has a singular covariance, and its variance "
-            "was floored. Causes: duplicate rows, a constant column, too few units, or a full "
-            "covariance on standardised rows. Its likelihood is not comparable with others."
-        )
-    elif _touches_boundary(parts):
-        rows = Natural(parts).rows
-        if len(edge := rows[rows["boundary"]]):
-            names = listing(edge["name"] + " of component " + edge["component"].astype(str))
-            notes.append(f"On the boundary of their range (such as a variance of zero): {names}.")
-    return notes
-
-
-def _touches_boundary(parts: Parts) -> bool:
-    estimates = [estimate for group in parts.members for estimate in group.estimates()]
-    estimates += (
-        [estimate for _, estimate in parts.mixing.estimates()] if parts.mixing.n_noise else []
-    )
-    return any(e.boundary is not None and bool(e.boundary.any()) for e in estimates)
+def _precision(sweep: Sweep, record: Record) -> list[str]:
+    if record.settings["dtype"] != "float32":
+        return []
+    if not all(solver.single_precision or solver.group.noise for solver in sweep.solvers):
+        return ["float32 applies to normal and t components on a grid; this model ran in float64."]
+    if sweep.dtype != torch.float32:
+        return ["The clusters are too tight for the digits of float32; this model ran in float64."]
+    return []
 
 
 def _versions() -> dict[str, str]:

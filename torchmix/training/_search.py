@@ -13,7 +13,7 @@ from torch import Tensor
 from ..mixture._parts import Parts
 from ..mixture._seeding import Seeder
 from ..mixture._sweep import Sweep
-from ._loop import Ending, Loop, Rules, stack
+from ._loop import Ending, Loop, Rules, handicaps, stack
 from ._moves import propose, removal_losses, with_gap, without
 from ._settings import Settings
 
@@ -46,6 +46,7 @@ class Search:
         self.best: Ending | None = None
         self.score, self.accepted_moves = -math.inf, 0
         self.start_scores: list[float] = []
+        self.forgone = -math.inf  # the best log-likelihood with a component under min_weight
         mixing = sweep.parts.mixing
         self.choices = sweep.parts.n_components - mixing.n_noise
         affordable = _BATCH_ELEMENTS // (sweep.n_units * typical_width(sweep))
@@ -136,6 +137,7 @@ class Search:
         for iterations, tol, kept in stages if self.iterates or self.rounds else [(0, 0.0, 1)]:
             endings = Loop(sweep, replace(self.rules, max_iter=iterations, tol=tol)).run()
             scores = self._scores(endings)
+            self.forgone = max(self.forgone, *(ending.forgone for ending in endings))
             order = [i for i in np.argsort(-scores, kind="stable")[:kept] if np.isfinite(scores[i])]
             if not order:
                 return []
@@ -147,14 +149,14 @@ class Search:
     def _scores(self, endings: list[Ending]) -> np.ndarray:
         """-BIC / 2, with a dropped component charged in full, and spikes ranked last."""
         parts, n_values = self.sweep.parts, self.sweep.n_values
-        self.sweep.restore(stack([ending.state for ending in endings]))
+        handicap = handicaps(self.sweep, endings)
         active = parts.mixing.active
         full = np.repeat(
             [g.predictor.size if g.predictor else 0 for g in parts.members], parts.sizes
         )
         edf = parts.edf().where(active, parts.like.new_tensor(full)).sum(1)
-        cost = edf * math.log(n_values) / 2 + parts.spikes() * 100.0 * n_values
-        scores = np.array([ending.log_likelihood for ending in endings]) - cost.cpu().numpy()
+        cost = edf.cpu().numpy() * math.log(n_values) / 2 + handicap
+        scores = np.array([ending.log_likelihood for ending in endings]) - cost
         return np.where(np.isfinite(scores), scores, -np.inf)
 
     def joint(self) -> Tensor:

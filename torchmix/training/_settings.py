@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._core.errors import TorchmixError, number, one_of, whole_number
+from .._core.errors import TorchmixError, flag, number, one_of, warn, whole_number
 from .._core.files import PathLike
 from ..mixture._model import Mixture
 
@@ -77,6 +77,10 @@ class Settings:
         self.dtype = _DTYPES[one_of("dtype", str(self.dtype).removeprefix("torch."), _DTYPES)]
         if self.batch_size is None and self.epochs != Settings.epochs:
             raise TorchmixError("epochs counts passes of mini-batch EM. Give batch_size too.")
+        if self.checkpoint is None and self.checkpoint_every != Settings.checkpoint_every:
+            warn("checkpoint_every has no effect without a file. Give checkpoint= too.")
+        self.classification = flag("classification", self.classification)
+        self.sharded = flag("sharded", self.sharded)
         self.callbacks = [self.callbacks] if callable(self.callbacks) else list(self.callbacks)
         if not all(map(callable, self.callbacks)):
             raise TorchmixError("callbacks must be functions of one argument.")

@@ -1,0 +1,59 @@
+"""The map from the user's values to the inner ones, (value - center) / scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._layout import Layout
+from ._table import POINT
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """One centre and scale, or one for each point (time or sample) of the data.
+
+    Points have their own only under a model that any change of a column's units leaves as it is.
+    """
+
+    center: float = 0.0
+    scale: float = 1.0
+    points: list[Any] | None = None
+    centers: np.ndarray | None = None
+    scales: np.ndarray | None = None
+
+    @property
+    def by_point(self) -> bool:
+        return self.points is not None
+
+    def of_rows(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the scale for each row."""
+        if self.points is None or self.centers is None or self.scales is None:
+            return np.full(len(frame), self.center), np.full(len(frame), self.scale)
+        point = pd.Index(self.points).get_indexer(pd.Index(frame[POINT]))
+        return np.append(self.centers, self.center)[point], np.append(self.scales, self.scale)[
+            point
+        ]
+
+    def log_jacobian(self, layout: Layout) -> float:
+        """What the log-likelihood of the inner values exceeds that of the user's by."""
+        if not self.by_point:
+            return layout.n_values * float(np.log(self.scale))
+        return float(layout.frame_counts @ np.log(self.of_rows(layout.frame)[1]))
+
+    def frozen(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"scaling": [self.center, self.scale]}
+        if self.by_point:
+            found["by_point"] = {
+                "points": self.points,
+                "centers": self.centers,
+                "scales": self.scales,
+            }
+        return found
+
+    @classmethod
+    def thaw(cls, frozen: dict[str, Any]) -> Scaling:
+        return cls(*frozen["scaling"], **frozen.get("by_point", {}))

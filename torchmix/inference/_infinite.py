@@ -1,0 +1,120 @@
+"""Estimates that are infinite: separation in a logit model, or counts that are all zero.
+
+EM stops once the gain is small, and so leaves them at some large number. Along such a direction
+the values have lost their variance, so the information is nearly zero although data lie there,
+and the standard error dwarfs even that large estimate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.errors import listing
+from ..components._group import Group
+from ..components._predictor import Phase
+from ..mixture._softmax import normalize
+from ..mixture._sweep import Sweep
+
+# The average variance of the values along the direction, and the estimate over its error.
+_MOST_VARIANCE, _MOST_Z = 1e-4, 2.0
+_REMEDY = "The numbers shown only mark where EM stopped, and their standard errors are not valid."
+
+
+@torch.no_grad()
+def infinite_estimates(sweep: Sweep) -> list[str]:
+    """Notes on a fitted model."""
+    parts = sweep.parts
+    linked = [
+        g
+        for g, group in enumerate(parts.members)
+        if group.link != "identity" and group.predictor is not None and group.predictor.linear
+    ]
+    covariates = not parts.mixing.constant_weights and parts.n_components - parts.mixing.n_noise > 1
+    if not (linked or covariates):
+        return []
+    sums: list[Tensor] = []
+    sweep.begin(Phase())
+    for block in sweep.blocks():
+        responsibilities = normalize(sweep.joint(block).double())[0]
+        shares = responsibilities.split(sweep.sizes, 1)
+        found = [parts.members[g].mean_information(block, shares[g]) for g in linked]
+        if covariates:
+            found.append(parts.mixing.statistics(block, responsibilities)["information"])
+        sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
+    matrices = [total.cpu().numpy() for total in sweep.collective.sum(sums)]
+    notes = []
+    for g, (information, exposure) in zip(linked, matrices, strict=False):
+        notes += _of_means(parts.members[g], sum(sweep.sizes[:g]), information, exposure)
+    return notes + (_of_membership(sweep, matrices[-1][0]) if covariates else [])
+
+
+def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.ndarray) -> list[str]:
+    predictor = group.predictor
+    assert predictor is not None
+    n, estimates = predictor.n_local, predictor.stacked()[0].cpu().numpy()
+    if predictor.smoothing is not None:
+        information[:, range(n), range(n)] += predictor.smoothing.precision()[0].cpu().numpy()
+    directions = {
+        f"component {first + k}": _flat(information[k, :n, :n], exposure[k, :n, :n], own[:n])
+        for k, own in enumerate(estimates)
+    }
+    if predictor.n_shared:
+        directions["the shared terms"] = _flat(
+            information.sum(0), exposure.sum(0), estimates.mean(0)
+        )
+    cause = (
+        "its successes and failures are separated, or it has only one of them"
+        if group.link == "logit"
+        else "all its counts are zero there"
+    )
+    frozen = predictor.frozen
+    return [
+        f"Some estimates of {owner} are infinite "
+        f"({_terms(direction, frozen['transform'], frozen['names'])}): {cause} (separation). "
+        f"{_REMEDY} Use fewer terms or components, or a fixed smoothing=."
+        for owner, direction in directions.items()
+        if direction is not None
+    ]
+
+
+def _of_membership(sweep: Sweep, information: np.ndarray) -> list[str]:
+    mixing = sweep.mixing
+    logits = mixing.logits[0, 0].cpu().numpy()
+    free = ~mixing.held()[0] & ~mixing.noise.cpu().numpy()[:, None]
+    information = information[np.ix_(free.ravel(), free.ravel())]
+    exposure = sweep.n_units * np.eye(len(information))
+    direction = _flat(information, exposure, (logits - logits[mixing.reference])[free])
+    if direction is None:
+        return []
+    by_component = direction.reshape(-1, logits.shape[1])
+    largest = by_component[np.abs(by_component).sum(1).argmax()]
+    terms = _terms(largest, mixing.frozen["transform"], mixing.frozen["formula"]["names"])
+    return [
+        f"Some estimates of the membership model are infinite ({terms}): the covariates rule a "
+        f"component out for some units (separation). {_REMEDY} Use fewer terms or levels."
+    ]
+
+
+def _flat(
+    information: np.ndarray, exposure: np.ndarray, estimates: np.ndarray
+) -> np.ndarray | None:
+    """A direction without information. `exposure` is the information at a variance of one."""
+    margin = information - _MOST_VARIANCE * (exposure - 0.5 * np.eye(len(exposure)))
+    values, vectors = np.linalg.eigh(np.nan_to_num(margin))
+    if values[0] >= 0:
+        return None
+    inside = vectors[:, values < 0]
+    direction = inside @ np.linalg.eigh(inside.T @ information @ inside)[1][:, 0]
+    squared_z = (direction @ estimates) ** 2 * (direction @ information @ direction)
+    return direction if squared_z < _MOST_Z**2 else None
+
+
+def _terms(direction: np.ndarray, transform: np.ndarray, names: Sequence[str]) -> str:
+    """The columns of the user's design that the direction moves."""
+    sizes = np.linalg.norm(np.linalg.inv(transform), axis=0)
+    moved = np.abs(transform[:, : len(direction)] @ direction) * sizes
+    return listing((names[j] for j in np.flatnonzero(moved > 0.05 * moved.max()).tolist()), 4)
