@@ -8,6 +8,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pandas as pd
@@ -16,6 +17,7 @@ from .._core import limits
 from .._core.errors import TorchmixError, one_of, plural
 from ._build import check_columns
 from ._cells import MISSING, is_missing, is_number
+from ._quotes import Syntax, mend_quotes
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
 _HEAD_LINES = 400
@@ -25,32 +27,43 @@ _HEAD_LINES = 400
 class Line:
     text: str
     end: int  # where the next line begins
+    count: int  # of the lines up to and including this one
 
 
 class Delimited:
     """A table in text. `header` is known at once; `take_row` and `frame` consume the rest."""
 
     def __init__(self, data: bytes, separator: str | None, decimal: str | None) -> None:
-        self.data, self.notes = data, list[str]()
-        lines = [line for line in _head(data) if line.text.strip(' \t,;"\xa0')]
-        if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)):
-            separator, lines = separator or declared[1], lines[1:]
+        lines = _filled(_head(data))
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text) if lines else None
+        if declared:
+            separator = separator or declared[1]
+            data = data[lines[0].end :]
+            lines = _filled(_head(data))
         if not lines:
             raise TorchmixError("The table is empty.")
-        body = [line.text for line in lines if not line.text.startswith("#")][-50:]
+        sample = _uncommented(lines)
         named = {name: mark for mark, name in SEPARATORS.items()}
         given = named.get(separator or "", separator)
-        self.separator = one_of("separator", given, SEPARATORS) if given else _separator(body)
-        check_columns(max(text.count(self.separator) for text in body or [""]) // 2)
+        self.separator = one_of("separator", given, SEPARATORS) if given else _separator(sample)
+        check_columns(max(text.count(self.separator) for text in sample or [""]) // 2)
+        mended = mend_quotes(data, self.separator, sample)
+        self.data = mended.data
+        self.notes = mended.notes
+        self._outline = mended.outline
+        self._syntax = Syntax(self.separator)
+        lines = _filled(_head(self.data, self._syntax))
+        body = _uncommented(lines)
         rows = [self.split(line.text) for line in lines]
         self.width = max(len(_trimmed(self.split(text))) for text in body[-25:] or [""])
         check_columns(self.width)
         first = _header_row(rows, self.width)
         self.skipped = first
+        self.notes += _doubt_about_header(rows[:first], rows[first])
         self.header = _trimmed(rows[first])
         self.header[0] = self.header[0].removeprefix("#").strip()
         self._rest = list(zip(rows[first + 1 :], lines[first + 1 :], strict=True))
-        self._start = lines[first].end
+        self._taken = lines[first]
         lengths = Counter(len(row) for row, _ in self._rest)
         filled = max((len(_trimmed(row)) for row, _ in self._rest), default=0)
         if lengths and lengths.most_common(1)[0][0] == len(rows[first]) + 1 == filled:
@@ -74,7 +87,7 @@ class Delimited:
         if not self._rest:
             raise TorchmixError("The table is empty: it ends before its first row of data.")
         row, line = self._rest.pop(0)
-        self._start = line.end
+        self._taken = line
         return (row + [""] * len(self.header))[: len(self.header)]
 
     def _decimal(self, cells: list[str]) -> str:
@@ -93,11 +106,12 @@ class Delimited:
 
     def frame(self, text_columns: Collection[int]) -> pd.DataFrame:
         """The remaining rows. Cells of `text_columns` are kept exactly, even NA."""
-        body, width = self._without_comments(self.data[self._start :]), len(self.header)
+        body = self._without_comments(self.data[self._taken.end :])
+        width = len(self.header)
         if not body or body.isspace():
             raise TorchmixError("The table is empty: it has a header and no rows.")
         spaces = self.separator == " "
-        regular = not spaces and self._is_regular(body, width)
+        regular = not spaces and self._is_regular(width)
         total = width if regular else self._check_rows(body, width)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -121,6 +135,8 @@ class Delimited:
             rows = frame[unnamed]
             blank = (rows.isna() | rows.isin(["", " "])).all(axis=1)
             frame = frame.drop(index=rows.index[blank]).reset_index(drop=True)
+        if frame.empty:
+            raise TorchmixError("The table is empty: it has a header and no rows.")
         frame.columns = pd.Index(self.header)
         return frame
 
@@ -128,17 +144,38 @@ class Delimited:
         if b"#" not in body:
             return body
 
+        skipped = []
+
         def keep(match: re.Match[bytes]) -> bytes:
+            if match["hash"] is None:
+                return match[0]
             row = self.split(match[0].decode())
-            is_data = len(row) >= len(self.header) and any(map(is_number, row[1:]))
-            return match[0] if is_data else b""
+            filled = [cell for cell in row[1:] if cell]
+            holds_values = any(is_number(cell) or is_missing(cell) for cell in filled)
+            if len(row) >= len(self.header) and holds_values:
+                return match[0]
+            if len(row) > 1 and not re.search(r"\s|^#+$", row[0]):
+                skipped.append(row[0][:40])
+            return b""
 
-        return re.sub(rb'(?m)^"?#.*', keep, body)
+        # Where cells hold line breaks, every row is matched: a line inside a cell is no comment.
+        starts = rb'(?P<hash>(?="?#))'
+        if body.count(b"\n") > self._outline.count(b"\n") - self._taken.count:
+            starts += b"?"
+        body = re.sub(rb"(?m)^%b%b" % (starts, self._syntax.row.pattern), keep, body)
+        if skipped:
+            self.notes.append(
+                f"{plural(len(skipped), 'line')} that began with # and had no full row of values "
+                f"(first: {skipped[0]!r}) were skipped as comments."
+            )
+        return body
 
-    def _is_regular(self, body: bytes, width: int) -> bool:
-        lines = body.count(b"\n") + (not body.endswith(b"\n"))
-        first = len(self.peek()) == width
-        return first and body.count(self.separator.encode()) == lines * (width - 1)
+    def _is_regular(self, width: int) -> bool:
+        """Whether every remaining row has `width` cells."""
+        rows = self._outline.count(b"\n") - self._taken.count
+        row = self.separator.encode() * (width - 1) + b"\n"
+        fits = len(row) * rows < len(self._outline)
+        return fits and self._outline.endswith(b"\n" + row * rows)
 
     def _check_rows(self, body: bytes, width: int) -> int:
         """Refuse rows with too many cells, report those with too few; return the widest."""
@@ -171,24 +208,34 @@ class Delimited:
         return widest
 
 
-def _head(data: bytes) -> list[Line]:
+def _head(data: bytes, syntax: Syntax | None = None) -> list[Line]:
+    """The first lines. With `syntax`, a line break in a quoted cell ends none."""
     lines, start = list[Line](), 0
     while start < len(data) and len(lines) < _HEAD_LINES and (start < 2**20 or len(lines) < 12):
         end = data.find(b"\n", start, start + limits.LINE_BYTES)
         if end < 0 and len(data) - start > limits.LINE_BYTES:
             raise TorchmixError(f"A line is above the limit of {limits.LINE_BYTES:,} bytes.")
         end = len(data) if end < 0 else end
-        if data.count(b'"', start, end) % 2:  # a quoted cell may hold a line break
-            closing = data.find(b'"', end, end + 1000)
-            opened = re.search(rb'(^|[,;\t])"[^"]*$', data[start:end])
-            end = max(end, data.find(b"\n", closing)) if opened and closing > 0 else end
-        lines.append(Line(data[start:end].decode(), end + 1))
+        if syntax and b'"' in data[start:end] and (row := syntax.row.match(data, start)):
+            end = row.end()
+        lines.append(Line(data[start:end].decode(), end + 1, len(lines) + 1))
         start = end + 1
     return lines
 
 
+def _filled(lines: list[Line]) -> list[Line]:
+    return [line for line in lines if line.text.strip(' \t,;"\xa0')]
+
+
+def _uncommented(lines: list[Line]) -> list[str]:
+    return [line.text for line in lines if not line.text.startswith("#")][-50:]
+
+
 def _split(text: str, separator: str) -> list[str]:
     text = text.strip() if separator == " " else text
+    if '"' in text and not (syntax := Syntax(separator)).row.fullmatch(text.encode()):
+        escaped = map(syntax.escaped, syntax.enclosed_cells(text.encode()))
+        text = syntax.mark.join(escaped).decode()
     try:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [""])
     except csv.Error:
@@ -209,7 +256,14 @@ def _separator(lines: list[str]) -> str:
         return "\t"
 
     def score(separator: str) -> float:
-        rows = [_split(line[:20_000], separator) for line in lines[-20:]]
+        starts = [line[:20_000] for line in lines]
+        readings = [[_split(line, separator) for line in starts[-20:]]]
+        if any(line.count('"') % 2 for line in starts):  # cells may hold line breaks
+            with suppress(csv.Error):
+                readings.append(list(csv.reader(starts, delimiter=separator))[-20:])
+        return max(evenness(rows, separator) for rows in readings)
+
+    def evenness(rows: list[list[str]], separator: str) -> float:
         width, agreeing = Counter(map(len, rows)).most_common(1)[0]
         cells = [cell for row in rows for cell in row[:200]]
         numbers = sum(is_number(cell) or is_missing(cell) for cell in cells) / len(cells)
@@ -217,7 +271,7 @@ def _separator(lines: list[str]) -> str:
         weight = 0.7 if separator == " " else 1.0
         return (width > 1) * (agreeing / len(rows) + 0.5) * (numbers + 0.2) * unquoted * weight
 
-    return max(",;| ", key=score) if lines else ","
+    return max(",;| \t", key=score) if lines else ","
 
 
 def _header_row(rows: list[list[str]], width: int) -> int:
@@ -225,13 +279,35 @@ def _header_row(rows: list[list[str]], width: int) -> int:
     filled = [sum(map(bool, row)) for row in rows]
     for i, row in enumerate(rows):
         following = rows[i + 1] if i + 1 < len(rows) else []
-        wordy = bool(following) and not any(map(is_number, following))
+        values = [is_number(cell) or (bool(cell) and is_missing(cell)) for cell in following]
+        wordy = bool(following) and not any(map(is_number, following)) and not any(values[1:])
+        # R and pandas leave the header of the row names empty, or leave it out.
+        unnamed = filled[i] == width - 1 and (not row[0] or 1 < len(row) == width - 1)
         if row[0].startswith("#"):
             marked = not re.match(r"#(\s|$)", row[0]) or all(re.search(r"\d", c) for c in row[1:])
             if filled[i] == width > 1 and marked and not wordy and following[:1] != ["#"]:
                 return i
+        elif unnamed and not (wordy and _heads_numbers(following, rows[i + 2 : i + 22])):
+            return i
         elif len(_trimmed(row)) >= width - 1 and filled[i] >= min(width, max(2, 0.6 * width)):
             above_header = wordy and filled[i + 1] > filled[i]
             if not above_header:
                 return i
     return next((i for i, row in enumerate(rows) if not row[0].startswith("#")), 0)
+
+
+def _heads_numbers(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a word of the row stands above a number, as in a header."""
+    pairs = (pair for other in below for pair in zip(row, other, strict=False))
+    return any(not is_missing(word) and is_number(cell) for word, cell in pairs)
+
+
+def _doubt_about_header(above: list[list[str]], header: list[str]) -> list[str]:
+    """A header of numbers may be the first row of data, under a header with gaps."""
+    wide = [row for row in above if sum(map(bool, row)) > 1 and not row[0].startswith("#")]
+    if not wide or not any(map(is_number, header[1:])):
+        return []
+    return [
+        f"The row {header[0][:40]!r} was read as the header, and the rows above it as titles. "
+        "If it holds values, give every column a name in the header."
+    ]
