@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,14 @@ from torch import Tensor
 from .._core import limits
 from .._core.errors import TorchmixError, listing, plural
 from ._cells import as_numbers
-from ._headers import AmbiguousHeaders, file_stem, number_repeats, parse_headers
-from ._table import Names, Table, as_array, label, offsets_of
-
-# Dates that can be read in one way only: the year comes first, or the month is a word.
-_PLAIN_DATE = re.compile(
-    r"(?i)\d{4}[-/]\d\d?[-/]\d\d?|(\d\d?\W+[a-z]{3,9}|[a-z]{3,9}\W+\d\d?)\W+\d{4}\b"
-)
+from ._headers import Timing, number_repeats
+from ._table import Names, Table, offsets_of
+from ._times import as_times
 
 
-def wide_table(values: Any, sheet: pd.DataFrame, units: pd.DataFrame) -> Table:
-    """`sheet` has a row for each column of `values`, and `units` one for each row."""
+def wide_table(values: Any, timing: Timing, units: pd.DataFrame) -> Table:
+    """`timing` has a row for each column of `values`, and `units` one for each row."""
+    sheet = timing.sheet
     tensor = as_tensor(values)
     if len(units) != len(tensor):
         raise TorchmixError(f"There are {len(units)} ids for {len(tensor)} rows. Give one each.")
@@ -43,7 +39,16 @@ def wide_table(values: Any, sheet: pd.DataFrame, units: pd.DataFrame) -> Table:
         role: role if role in numbered else None for role in ("time", "replicate", "condition")
     }
     names = Names("unit", "value", **roles)
-    table = Table(tensor, numbered, units, names, mapped=isinstance(values, np.memmap))
+    table = Table(
+        tensor,
+        numbered,
+        units,
+        names,
+        notes=timing.notes,
+        mapped=isinstance(values, np.memmap),
+        origin=timing.origin,
+        source={"time_unit": timing.unit},
+    )
     if numbered is not sheet:
         table = table.noted("Columns with the same time were numbered as replicates, in order.")
     _refuse_infinite(table)
@@ -98,103 +103,6 @@ def _refuse_infinite(table: Table) -> None:
             )
 
 
-def sample_sheet(
-    headers: Sequence[str], time: Any, samples: pd.DataFrame | None
-) -> tuple[pd.DataFrame, str | None]:
-    """A row for each header, from the times, the sheet or the headers; and the time's unit.
-
-    Raises `AmbiguousHeaders` if neither argument is given and the headers hold no times.
-    """
-    index = pd.Index(list(headers), name="sample", dtype=object)
-    sheet = pd.DataFrame(index=index) if samples is None else _matched(samples, index)
-    if time is False:
-        return sheet.drop(columns="time", errors="ignore"), None
-    if time is None and samples is not None:
-        time = next((c for c in sheet.columns if str(c).lower() == "time"), None)
-    if isinstance(time, str):
-        if time not in sheet:
-            raise TorchmixError(
-                f"time={time!r} is no column of a sample sheet (it has: "
-                f"{listing(sheet.columns) or 'none'}). For a long table, also name the unit and "
-                "value columns; for a wide one, give a list of times."
-            )
-        time = sheet[time]
-    if time is None and all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T].*)?", h) for h in headers):
-        time = headers
-    if time is not None:
-        times, unit = _given_times(time, headers)
-        return sheet.assign(time=times), unit
-    try:
-        parsed, unit = parse_headers(headers)
-    except AmbiguousHeaders:
-        if samples is None:
-            raise
-        return sheet, None
-    if samples is not None and unit is None:
-        return sheet, None  # bare numbers in sample names are no evidence beside a sheet
-    return sheet.assign(**{c: parsed[c].to_numpy() for c in parsed.columns if c not in sheet}), unit
-
-
-def _given_times(time: Any, headers: Sequence[str]) -> tuple[np.ndarray, str | None]:
-    if isinstance(time, Tensor):
-        time = time.detach().cpu().numpy()
-    column = pd.Series(list(time) if np.iterable(time) else [time])
-    if len(column) != len(headers):
-        raise TorchmixError(
-            f"There are {len(column)} times for {len(headers)} value columns "
-            f"({listing(headers)}). Give one time for each."
-        )
-    times, _, unit = as_times(column, "time")
-    if not np.isfinite(times).all():
-        raise TorchmixError(f"Sample {headers[int(np.argmin(np.isfinite(times)))]!r} has no time.")
-    return times, unit
-
-
-def as_times(column: pd.Series, name: str) -> tuple[np.ndarray, str | None, str | None]:
-    """Numbers from numbers, dates or texts such as '2 h'; the date that is 0; and the unit."""
-    if column.dtype.kind == "m":
-        return (column / pd.Timedelta(days=1)).to_numpy(float), None, "d"
-    if column.dtype.kind in "fiub":
-        return as_array(column), None, None
-    if column.dtype.kind != "M":
-        codes, found = pd.factorize(column)
-        texts = [label(value).strip() for value in found]
-        if all(_PLAIN_DATE.match(text) for text in texts):
-            try:
-                column = pd.Series(pd.to_datetime(texts, format="mixed", utc=True)).reindex(codes)
-            except ValueError as error:
-                raise TorchmixError(f"Column {name!r} holds an invalid date: {error}") from None
-        elif any(re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text) for text in texts):
-            column = _local_dates(texts, name).reindex(codes)
-        else:
-            try:
-                sheet, unit = parse_headers(texts)
-            except AmbiguousHeaders as reason:
-                raise TorchmixError(
-                    f"Column {name!r} does not hold times ({listing(texts)}): {reason}. "
-                    "Use numbers, or dates written as YYYY-MM-DD."
-                ) from None
-            return np.append(sheet["time"].to_numpy(), np.nan)[codes], None, unit
-    dates = pd.to_datetime(column, utc=True)
-    origin = dates.min()
-    return ((dates - origin) / pd.Timedelta(days=1)).to_numpy(float), origin.isoformat(), "d"
-
-
-def _local_dates(texts: list[str], name: str) -> pd.Series:
-    """Dates with the year last, if only one order of day and month fits them all."""
-    slashed = pd.Series([re.sub(r"[-.]", "/", text) for text in texts])
-    readings = [
-        pd.to_datetime(slashed, format=f, errors="coerce") for f in ("%d/%m/%Y", "%m/%d/%Y")
-    ]
-    valid = [dates for dates in readings if dates.notna().all()]
-    if len(valid) == 1:
-        return valid[0]
-    raise TorchmixError(
-        f"The dates in column {name!r} ({listing(texts, 3)}) are ambiguous or invalid. "
-        "Write them as YYYY-MM-DD."
-    )
-
-
 def long_table(
     frame: pd.DataFrame, unit: str, value: str, time: str | None, replicate: str | None
 ) -> Table:
@@ -210,12 +118,14 @@ def long_table(
             raise TorchmixError(f"Data row {row} has no {name!r}. Fill it in or remove the row.")
     values = as_numbers(frame[value], lambda i: f"{i + 1} ({unit} {frame[unit].iloc[i]})")
     codes, ids = _sorted_codes(frame[unit])
-    rows, origin, source = frame.drop(columns=[unit, value]), None, {}
+    rows = frame.drop(columns=[unit, value])
+    timing = Timing(pd.DataFrame())
     keys = [codes]
     if replicate is not None:
         keys.append(_sorted_codes(frame[replicate])[0])
     if time is not None:
-        times, origin, source["time_unit"] = as_times(frame[time], time)
+        timing = as_times(frame[time], time)
+        times = timing.sheet["time"].to_numpy()
         if np.isinf(times).any():
             raise TorchmixError(f"Column {time!r} holds an infinite time. Make it missing.")
         rows[time] = times
@@ -230,11 +140,10 @@ def long_table(
         units.set_axis(ids.rename(unit)),
         Names(unit, value, time, replicate),
         offsets,
-        origin=origin,
-        source=source,
+        notes=timing.notes,
+        origin=timing.origin,
+        source={"time_unit": timing.unit},
     )
-    if origin is not None:
-        table = table.noted(f"Dates in {time!r} were read as days since {origin[:10]}.")
     if time is not None and (untimed := int((np.isnan(times) & ~np.isnan(values)).sum())):
         table = table.noted(f"{plural(untimed, 'value')} had no {time!r}.")
     _refuse_infinite(table)
@@ -282,24 +191,3 @@ def _unit_columns(rows: pd.DataFrame, offsets: np.ndarray) -> pd.DataFrame:
             where = np.where(recorded < 0, offsets[:-1], recorded)
             found[name] = rows[name].iloc[where].reset_index(drop=True)
     return pd.DataFrame(found, index=pd.RangeIndex(len(offsets) - 1))
-
-
-def _matched(samples: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """The sheet's rows in the order of the table's columns."""
-    if not isinstance(samples, pd.DataFrame):
-        raise TorchmixError("samples must be a DataFrame or the path of a sample sheet.")
-    samples = samples.rename(columns=str)
-    candidates = [samples.set_index(name) for name in samples.columns[:1]] + [samples]
-    keyed = [c.set_axis(pd.Index([label(v).strip() for v in c.index])) for c in candidates]
-    sheet = max(keyed, key=lambda candidate: int(index.isin(candidate.index).sum()))
-    if not index.isin(sheet.index).all():
-        sheet = sheet.rename(index={file_stem(name): name for name in index})
-    if not sheet.index.is_unique:
-        repeated = sheet.index[sheet.index.duplicated()]
-        raise TorchmixError(f"The sample sheet repeats {listing(repeated)}. Give each one row.")
-    if len(missing := index[~index.isin(sheet.index)]):
-        raise TorchmixError(
-            f"The sample sheet has no row for {listing(missing)}. Its first column must hold the "
-            "table's column names; add the rows, or choose columns with columns=."
-        )
-    return sheet.reindex(index)

@@ -12,8 +12,11 @@ import pandas as pd
 
 from .._core.errors import TorchmixError, listing
 from ._cells import as_annotation, as_numbers, parse_numbers
-from ._headers import AmbiguousHeaders, file_stem, parse_headers
+from ._doubts import AmbiguousHeaders
+from ._headers import file_stem
+from ._labels import numbers_in
 from ._table import label
+from ._times import header_times
 
 _ANNOTATION = re.compile(
     r"(gene|transcript|probe)?(id|name|symbol|description|length|biotype)|entrez.*|ensembl.*|"
@@ -21,7 +24,19 @@ _ANNOTATION = re.compile(
     r"(log\d*)?(fc|foldchange)|basemean|aveexpr|logcpm|gc(content)?|cluster"
 )
 # Such a column is a sample whose time the header does not give, so it is never set aside.
-_BASELINE = re.compile(r"(?i)\b(baseline|control|ctrl|untreated|mock|pre|post|before|after)\b")
+_UNTIMED = re.compile(
+    r"(?i)\b(baseline|control|ctrl|untreated|mock|pre|post|before|after|overnight|"
+    r"oocyte|egg|zygote|morula|blastocyst|blastula|gastrula|larva|pupa|newborn|adult)\b"
+)
+# These are samples if their values are like the samples'.
+_PERHAPS_UNTIMED = re.compile(
+    r"(?i)base(line)?|control|ctrl|untreated|mock|(pre|post)$|^(pre|post)[\W_]|initial|final|"
+    r"screening|follow.?up|recovery|washout|discharge|birth$|endpoint"
+)
+_COVARIATE = re.compile(
+    r"(?i)(.*[\W_])?(age|sex|gender|weight|height|dose|score|rank|group|arm|class|label|"
+    r"mean|average|avg|median|sd|se|var|variance|min|max|sum|total)([\W\d_].*)?"
+)
 
 
 def split_columns(
@@ -89,8 +104,8 @@ def _guess(
             and not _ANNOTATION.fullmatch(re.sub(r"[\W_]", "", header.lower()))
         )
     ]
-    numbered = [j for j in chosen if "0" in shapes[j] or _BASELINE.search(headers[j])]
-    alike = [j for j in numbered if family[shapes[j]] > 1 or _BASELINE.search(headers[j])]
+    numbered = [j for j in chosen if "0" in shapes[j] or _UNTIMED.search(headers[j])]
+    alike = [j for j in numbered if family[shapes[j]] > 1 or _UNTIMED.search(headers[j])]
     options = [chosen, numbered] + ([alike] if len(alike) >= max(3, len(numbered) - 2) else [])
     for option in options:
         names = [headers[j] for j in option]
@@ -98,6 +113,7 @@ def _guess(
             fits = len(names) >= len(samples) and all({n, file_stem(n)} & listed for n in names)  # type: ignore[arg-type]
         elif time is None or isinstance(time, str):
             fits = len(names) > 1 and _hold_times(names)
+            fits = fits and not _leaves_out_sample(frame, headers, chosen, option, decimal)
         else:
             fits = time is False or (hasattr(time, "__len__") and len(time) == len(names))
         if fits:
@@ -105,9 +121,56 @@ def _guess(
     return chosen
 
 
+def _leaves_out_sample(
+    frame: pd.DataFrame, headers: list[str], numeric: list[int], kept: list[int], decimal: str
+) -> bool:
+    """Whether a numeric column that is not kept looks like a sample, by name, place or values."""
+    left_out = sorted(set(numeric) - set(kept))
+    if not left_out:
+        return False
+    last = headers[kept[-1]].removeprefix("X")
+    clear = _has_marked_time(last) or not re.search(r"[^\W\d_]", last)
+    samples = [_quartiles(frame.iloc[:, j], decimal) for j in kept[:200]]
+    for j in left_out:
+        if _COVARIATE.fullmatch(headers[j]):
+            continue
+        if _has_marked_time(headers[j]):
+            return True
+        suspect = not clear or kept[0] < j < kept[-1] or _PERHAPS_UNTIMED.search(headers[j])
+        if suspect and _resembles(_quartiles(frame.iloc[:, j], decimal), samples):
+            return True
+    return False
+
+
+def _has_marked_time(header: str) -> bool:
+    return any(number.marked for number in numbers_in(header[:500]))
+
+
+def _quartiles(column: pd.Series, decimal: str) -> np.ndarray:
+    values = parse_numbers(column.iloc[:1000], decimal)[0]
+    values = values[np.isfinite(values)]
+    return np.percentile(values, [25, 50, 75]) if len(values) else np.full(3, np.nan)
+
+
+def _resembles(column: np.ndarray, samples: list[np.ndarray]) -> bool:
+    """Whether the quartiles have about the level and the spread of some sample's."""
+    low, middle, high = column
+    return any(
+        abs(middle - median) <= 2 * (upper - lower)
+        and (upper - lower) / 3 <= high - low <= 3 * (upper - lower)
+        for lower, median, upper in samples
+    )
+
+
+def numeric_annotations(units: pd.DataFrame) -> list[str]:
+    """A note on the columns of numbers that were set aside, if there are any."""
+    numeric = [name for name in units.columns if units[name].dtype.kind in "fiu"]
+    return [f"The numeric columns {listing(numeric)} were read as annotations."] * bool(numeric)
+
+
 def _hold_times(headers: list[str]) -> bool:
     try:
-        parse_headers(headers)
+        header_times(headers)
     except AmbiguousHeaders:
         return False
     return True

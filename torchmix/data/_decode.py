@@ -7,7 +7,8 @@ import codecs
 import gzip
 import lzma
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,12 @@ from .._core.errors import TorchmixError
 
 _OPENERS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+    **{b"BZh%d\x17rE8P\x90" % level: bz2.open for level in range(1, 10)},  # of an empty file
     b"\xfd7zXZ": lzma.open,
+    b"]\0\0": lzma.open,
 }
+_UNREAD = {b"(\xb5/\xfd": "Zstandard", b'\x04"M\x18': "LZ4", b"7z\xbc\xaf": "7-Zip"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -40,23 +44,53 @@ def check_size(path: Path, size: int) -> None:
         )
 
 
-def read_bytes(path: Path) -> bytes:
+def is_compressed(path: Path) -> bool:
+    return _opener(path) is not None
+
+
+def _opener(path: Path) -> Callable[[Path], Any] | None:
     with path.open("rb") as file:
-        start = file.read(8)
-    opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
-    if opener is None:
+        start = file.read(10)
+    if start[:4] in _UNREAD:
+        raise TorchmixError(f"{path.name} is compressed with {_UNREAD[start[:4]]}. Decompress it.")
+    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    if (opener := _opener(path)) is None:
+        with path.open("rb") as file:
+            yield file
+        return
+    try:
+        with opener(path) as file:
+            yield file
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise TorchmixError(f"{path.name} is damaged or cut short: {error}") from None
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of the contents, which tells their format."""
+    with _opened(path) as file:
+        return file.read(8)
+
+
+def read_bytes(path: Path) -> bytes:
+    if not is_compressed(path):
         check_size(path, path.stat().st_size)
         return path.read_bytes()
     pieces, size = [], 0
-    try:
-        with opener(path) as file:
-            while piece := file.read(2**24):
-                size += len(piece)
-                check_size(path, size)
-                pieces.append(piece)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise TorchmixError(f"{path.name} is damaged or cut short: {error}") from None
+    with _opened(path) as file:
+        while piece := file.read(2**24):
+            size += len(piece)
+            check_size(path, size)
+            pieces.append(piece)
     return b"".join(pieces)
+
+
+def shows_encoding(data: bytes) -> bool:
+    """Whether the bytes leave no doubt: they have a mark, or are UTF-8 beyond ASCII."""
+    return data.startswith(tuple(_MARKS)) or (not data.isascii() and _detect(data) == "utf-8")
 
 
 def as_utf8(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:

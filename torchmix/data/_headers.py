@@ -5,79 +5,126 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-_SECONDS = {
-    spelling: (name, seconds)
-    for name, seconds, spellings in [
-        ("s", 1, "s sec secs second seconds"),
-        ("min", 60, "m min mins minute minutes mpi"),
-        ("h", 3600, "h hr hrs hour hours hpi hpf hpt"),
-        ("d", 86400, "d day days dpi dpf dpc"),
-        ("weeks", 604800, "w wk wks week weeks"),
-        ("months", 2629800, "mo month months"),
-        ("years", 31557600, "y yr yrs year years"),
-    ]
-    for spelling in spellings.split()
-}
-_TIME_WORDS = {"t", "tp", "time", "timepoint", "zt", "ct", "visit", "age"}
-_REPLICATE_WORDS = {"rep", "repl", "replicate", "biorep", "r"}
-# A number after one of these counts samples; it does not measure time.
-_COUNTER_WORDS = {
-    *("gsm", "srr", "srx", "srs", "err", "ers", "drr", "samn", "sample", "samp", "s", "v"),
-    *("patient", "subject", "donor", "mouse", "array", "chip", "lib", "library", "lane"),
-    *("col", "column", "unnamed", "id", "well", "run", "batch"),
-    *_REPLICATE_WORDS,
-}
+from . import _doubts
+from ._doubts import AmbiguousHeaders, PartlyRead
+from ._labels import (
+    COUNTER_WORDS,
+    MINUTES_OR_MONTHS,
+    REPLICATE_WORDS,
+    TIME_WORDS,
+    UNITS,
+    Number,
+    in_plain_spelling,
+    numbers_in,
+)
+
 _CUT = "\ue000"  # marks where the time stood in a header
-_TOKEN = re.compile(r"(\d+(?:\.\d+)?)|([^\W\d_]+)")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
-
-
-class AmbiguousHeaders(Exception):
-    """The headers do not settle the times. The argument says why."""
+_REPLICATE = (
+    rf"(?<![A-Za-z])(?i:{'|'.join(sorted(REPLICATE_WORDS))})[\s_.#-]*"
+    r"(\d+|(?<=[\s_.-])[A-Za-z])(?![A-Za-z\d])"
+)
+# Only a change of case shows where the unit begins in DSSd07 or SaltDay7.
+_JOINED_UNIT = re.compile(r"(?<=[A-Z]{2})(?=(?:d|day|wk|week)\d)|(?<=[A-Za-z])(?=(?:Day|Week)\d)")
 
 
 @dataclass(frozen=True)
-class _Number:
-    value: float
-    text: str
-    before: str  # the adjacent words, in lower case
-    after: str
-    span: tuple[int, int]  # of the number together with its unit or its marker
+class Timing:
+    """A row for each label, with its `time` if there is one; and what the times mean."""
+
+    sheet: pd.DataFrame
+    unit: str | None = None
+    origin: str | None = None  # the date that is time 0
+    notes: tuple[str, ...] = ()
+    unnamed_unit: bool = False  # the labels say `m`, which is minutes or months
 
     @property
-    def unit(self) -> str | None:
-        return next((word for word in (self.after, self.before) if word in _SECONDS), None)
+    def has_unit(self) -> bool:
+        return self.unit is not None or self.unnamed_unit
 
 
-def parse_headers(headers: Sequence[str]) -> tuple[pd.DataFrame, str | None]:
-    """A sheet with `time`, and `replicate` and `condition` if marked; and the time's unit."""
-    texts = [file_stem(header.strip()) for header in headers]
+def parse_headers(headers: Sequence[str]) -> Timing:
+    """The `time` of each header, and its `replicate` and `condition` if they are marked."""
+    return _parse(headers, columns=True)
+
+
+def parse_labels(labels: Sequence[str]) -> Timing:
+    """The `time` of the distinct cells of a time column, which must tell nothing else."""
+    return _parse(labels, columns=False)
+
+
+def _parse(labels: Sequence[str], columns: bool) -> Timing:
+    texts = [file_stem(label.strip()) for label in labels]
+    _doubts.refuse_thousands(texts)
     if all(_NUMBER.fullmatch(text) for text in texts):
-        times = [float(text.replace(",", ".")) for text in texts]
-        _refuse_numbered_copies(texts)
-        return pd.DataFrame({"time": times}), None
-    if max(map(len, texts)) > 500:
+        _doubts.refuse_numbered_copies(texts)
+        timing = Timing(pd.DataFrame({"time": [float(text.replace(",", ".")) for text in texts]}))
+    elif max(map(len, texts)) > 500:
         raise AmbiguousHeaders("they are very long")
-    texts = _without_common_affixes(texts)
-    numbers = [_numbers(text) for text in texts]
+    else:
+        timing = _parse_words(in_plain_spelling(_without_common_affixes(texts)), labels, columns)
+    if not np.isfinite(timing.sheet["time"]).all():
+        raise AmbiguousHeaders("one of their numbers is too large for a time")
+    return timing
+
+
+def _parse_words(texts: list[str], labels: Sequence[str], columns: bool) -> Timing:
+    try:
+        return _timing(texts, labels, columns)
+    except AmbiguousHeaders:
+        if all(_JOINED_UNIT.search(text) for text in texts):
+            with suppress(AmbiguousHeaders):
+                return _timing([_JOINED_UNIT.sub("_", text) for text in texts], labels, columns)
+        raise
+
+
+def _timing(texts: list[str], labels: Sequence[str], columns: bool) -> Timing:
+    numbers = [numbers_in(text) for text in texts]
     if not all(numbers):
-        raise AmbiguousHeaders(f"{headers[numbers.index([])]!r} holds no number")
-    chosen = _time_numbers(numbers)
-    if not any(number.unit for number in chosen):
-        _refuse_numbered_copies([number.text for number in chosen])
-    times, unit = _in_one_unit(chosen)
+        kind = PartlyRead if any(n.marked for row in numbers for n in row) else AmbiguousHeaders
+        raise kind(f"{labels[numbers.index([])]!r} holds no number")
+    chosen, notes = _doubts.with_signs(_time_numbers(numbers), labels, ordered=columns)
+    if not any(number.unit == number.after for number in chosen):
+        _doubts.refuse_numbered_copies([number.text for number in chosen])
+    _doubts.refuse_second_clock(chosen, numbers, labels)
+    _doubts.refuse_split_numbers(chosen, texts, labels)
+    times, unit = _in_one_unit(chosen, notes)
     sheet = pd.DataFrame({"time": times})
     rests = [f"{t[: n.span[0]]}{_CUT}{t[n.span[1] :]}" for t, n in zip(texts, chosen, strict=True)]
-    if not sheet["time"].is_unique:
-        sheet = sheet.assign(**_series(rests))
-    if not any(n.unit or n.before in _TIME_WORDS for n in chosen):
+    if not any(number.marked for number in chosen):
         _refuse_sample_numbers(sheet, rests)
-    return sheet, unit
+    if columns and not sheet["time"].is_unique:
+        sheet = sheet.assign(**_series(rests))
+    else:
+        notes += _merged_labels(times, rests, labels)
+        notes += _doubts.unused_parts(chosen, numbers, labels)
+    unnamed = unit is None and any(number.unit for number in chosen)
+    return Timing(sheet, unit, notes=tuple(notes), unnamed_unit=unnamed)
+
+
+def _merged_labels(times: list[float], rests: list[str], labels: Sequence[str]) -> list[str]:
+    """Labels may share a time if they differ only in spelling, or name their replicates."""
+    first: dict[float, int] = {}
+    notes = []
+    for i, time in enumerate(times):
+        j = first.setdefault(time, i)
+        if _words(rests[i]) == _words(rests[j]):
+            continue
+        pair = f"{labels[j]!r} and {labels[i]!r}"
+        if _words(re.sub(_REPLICATE, "", rests[i])) != _words(re.sub(_REPLICATE, "", rests[j])):
+            raise PartlyRead(f"{pair} would become one time")
+        notes.append(f"Labels such as {pair} were read as one time.")
+    return notes[:1]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.lower())
 
 
 def _refuse_sample_numbers(sheet: pd.DataFrame, rests: list[str]) -> None:
@@ -102,53 +149,27 @@ def _without_common_affixes(texts: list[str]) -> list[str]:
     stems = [re.fullmatch(r"(.*[A-Za-z]\d+)\.(\d+(?:\.\d+)?)", text) for text in texts]
     if all(stems) and len({stem[1] for stem in stems if stem}) == 1:
         pairs = [stem.groups() for stem in stems if stem]
-        if re.sub(r"\d+$", "", pairs[0][0]).lower() not in {"x", *_TIME_WORDS, *_SECONDS}:
+        if re.sub(r"\d+$", "", pairs[0][0]).lower() not in {"x", *TIME_WORDS, *UNITS}:
             return [f"{prefix}_{time}" for prefix, time in pairs]
     # R writes the header -5 as X.5.
     return [re.sub(r"^X\.(?=\d)", "-", re.sub(r"^X(?=\d)", "", text)) for text in texts]
 
 
-def _numbers(text: str) -> list[_Number]:
-    text = re.sub(r"(?<=\d),(?=\d+\s*[A-Za-z]*$)", ".", text)
-    tokens = list(_TOKEN.finditer(text))
-    found = []
-    for i, token in enumerate(tokens):
-        if token[1] is None:
-            continue
-        start, end = token.span()
-        before = (tokens[i - 1][2] or "").lower() if i else ""
-        after = (tokens[i + 1][2] or "").lower() if i + 1 < len(tokens) else ""
-        if after and text[end : tokens[i + 1].start()] not in ("", " ", ".", "_", "-"):
-            after = ""
-        if len(after) == 1 and i + 2 < len(tokens) and tokens[i + 2].start() == tokens[i + 1].end():
-            after = ""  # the H of H2O2 is no hour
-        if before in _SECONDS and (before in ("s", "m", "y") or (i > 1 and tokens[i - 2][1])):
-            before = "" if i > 1 and tokens[i - 2][1] else "sample"
-        negative = bool(re.search(r"(^|[\s_(=]|^[Tt])-$", text[:start]))
-        if after in _SECONDS:
-            end = tokens[i + 1].end()
-        elif before in _SECONDS or before in _TIME_WORDS:
-            start = tokens[i - 1].start()
-        start -= negative and text[start - 1 : start] == "-"
-        value = float(token[1]) * (-1 if negative else 1)
-        found.append(_Number(value, token[1], before, after, (start, end)))
-    return found
-
-
-def _time_numbers(numbers: list[list[_Number]]) -> list[_Number]:
+def _time_numbers(numbers: list[list[Number]]) -> list[Number]:
     """The number of each header that is its time: the best-marked one that varies."""
     with_unit = [[n for n in row if n.unit] for row in numbers]
     # A bare 0 beside "30 min" needs no unit.
     with_unit = [
         u or [n for n in row if n.value == 0] for u, row in zip(with_unit, numbers, strict=True)
     ]
-    marked = [[n for n in row if n.before in _TIME_WORDS] for row in numbers]
-    bare = [[n for n in row if n.before not in _COUNTER_WORDS] for row in numbers]
+    marked = [[n for n in row if n.before in TIME_WORDS] for row in numbers]
+    counters = COUNTER_WORDS | {"m", "y"}
+    bare = [[n for n in row if n.before not in counters] for row in numbers]
     for candidates in (with_unit, marked, bare):
         if len({len(row) for row in candidates}) != 1 or not candidates[0]:
             continue
         columns = [list(column) for column in zip(*candidates, strict=True)]
-        varying = [c for c in columns if len({(n.value, n.unit) for n in c}) > 1 or len(c) == 1]
+        varying = [c for c in columns if len(set(map(_meaning, c))) > 1 or len(c) == 1]
         if len(varying) > 1:
             raise AmbiguousHeaders("more than one of their numbers varies")
         if varying and candidates is bare and any(n.value >= 1e4 or n.unit for n in varying[0]):
@@ -158,37 +179,29 @@ def _time_numbers(numbers: list[list[_Number]]) -> list[_Number]:
     raise AmbiguousHeaders("none of their numbers looks like a time")
 
 
-def _refuse_numbered_copies(texts: list[str]) -> None:
-    """6.1, 6.2, 12.1 may be decimal times, or replicates 1 and 2."""
-    copies: dict[str, list[int]] = {}
-    for text in texts:
-        whole, _, fraction = text.partition(".")
-        if len(fraction) > 1:
-            return
-        copies.setdefault(whole, []).append(int(fraction) if fraction.isdigit() else 0)
-    counted = all(
-        sorted(c) == list(range(min(c), min(c) + len(c))) and min(c) <= 1 and max(c) < 9
-        for c in copies.values()
-    )
-    if counted and len(copies) > 1 and any(len(c) > 1 for c in copies.values()):
-        raise AmbiguousHeaders("the digit after the point may be a decimal or a replicate")
+def _meaning(number: Number) -> tuple[float, str | None, bool]:
+    """What tells two times apart, as in `Day-1` and `Day1`."""
+    hyphen = number.gap == "-" and (number.before in TIME_WORDS or number.before == number.unit)
+    return number.value, number.unit, hyphen
 
 
-def _in_one_unit(numbers: list[_Number]) -> tuple[list[float], str | None]:
-    units = {_SECONDS[n.unit] for n in numbers if n.unit}
-    if not units:
-        return [n.value for n in numbers], None
-    name, seconds = min(units, key=lambda unit: unit[1])
-    if name == "min" and any(n.unit == "m" for n in numbers) and max(s for _, s in units) > 86400:
-        raise AmbiguousHeaders("'m' may be minutes or months")
-    return [n.value * (_SECONDS[n.unit][1] / seconds if n.unit else 1) for n in numbers], name
+def _in_one_unit(numbers: list[Number], notes: list[str]) -> tuple[list[float], str | None]:
+    spellings = {number.unit for number in numbers if number.unit}
+    if spellings <= MINUTES_OR_MONTHS:
+        return [number.value for number in numbers], None
+    name, seconds = min((UNITS[spelling] for spelling in spellings), key=lambda unit: unit[1])
+    longest = max(UNITS[spelling][1] for spelling in spellings)
+    if spellings & MINUTES_OR_MONTHS and longest > UNITS["d"][1]:
+        raise PartlyRead("'m' may be minutes or months")
+    if spellings & MINUTES_OR_MONTHS and longest == UNITS["d"][1]:
+        notes.append("In the times, 'm' was read as minutes. For months, write 'mo'.")
+    return [n.value * (UNITS[n.unit][1] / seconds if n.unit else 1) for n in numbers], name
 
 
 def _series(rests: list[str]) -> dict[str, list[str]]:
     """Replicate and condition from what is left of each header once its time is cut out."""
-    words = "|".join(_REPLICATE_WORDS)
     patterns = [
-        rf"(?<![A-Za-z])(?i:{words})[\s_.#-]*(\d+|(?<=[\s_.-])[A-Za-z])(?![A-Za-z\d])",
+        _REPLICATE,
         rf"(?<=[{_CUT}\s_.-])(\d+|[A-Za-z])\W*$",
         rf"(?<![A-Za-z\d])(\d+)(?=[\s_.-]*{_CUT})",
     ]

@@ -14,9 +14,10 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._core.errors import TorchmixError, listing, plural
 from . import _preprocess
-from ._build import as_tensor, long_table, sample_sheet, wide_table
-from ._columns import split_columns
-from ._headers import AmbiguousHeaders
+from ._build import as_tensor, long_table, wide_table
+from ._columns import numeric_annotations, split_columns
+from ._doubts import AmbiguousHeaders
+from ._samples import sample_sheet, without_times
 from ._sources import read_sheet
 from ._table import TIME, Table, concatenate, label
 
@@ -64,11 +65,11 @@ class Profiles:
             ids = pd.Index(ids.tolist() if isinstance(ids, Tensor) else ids)
             units = units.set_axis(ids) if len(ids) == len(units) else pd.DataFrame(index=ids)
         try:
-            sheet, unit = sample_sheet(headers, time, samples)
-        except AmbiguousHeaders:
-            sheet, unit = sample_sheet(headers, False, None)
-        table = wide_table(matrix, sheet, units.rename_axis("unit"))
-        return cls(replace(table, source={"time_unit": unit}))
+            timing = sample_sheet(headers, time, samples)
+        except AmbiguousHeaders as reason:
+            timing = without_times(sample_sheet(headers, False, None).sheet, reason)
+        table = wide_table(matrix, timing, units.rename_axis("unit"))
+        return cls(table.noted(*numeric_annotations(units)))
 
     @classmethod
     def from_long(

@@ -13,13 +13,16 @@ import pandas as pd
 
 from .._core.errors import TorchmixError, listing, one_of, plural, warn
 from .._core.files import PathLike
-from ._build import check_roles, long_table, sample_sheet, wide_table, with_suffixes
+from ._build import check_roles, long_table, wide_table, with_suffixes
 from ._cells import as_annotation, as_ids, as_numbers, is_number
-from ._columns import split_columns
-from ._headers import AmbiguousHeaders, parse_headers
+from ._columns import numeric_annotations, split_columns
+from ._doubts import AmbiguousHeaders
+from ._headers import Timing
 from ._profiles import Profiles
+from ._samples import completed, sample_sheet
 from ._sources import Options, Source, open_source, read_sheet
 from ._table import Table, label
+from ._times import header_times
 
 _TIME_COLUMN = re.compile(r"(?i).*\b(time|time_?points?)(\b|_).*|hours?|days?|minutes?|hpi|dpi|zt")
 _DATE_ID = re.compile(
@@ -78,15 +81,29 @@ def read(
         if unit is not None:
             check_roles(list(dict.fromkeys(source.frame.columns)), unit=unit)
             source.id_column = list(source.frame.columns).index(unit)
+        else:
+            source = _with_row_numbers(source, repeats=duplicates != "error")
         source = _transposed(source) if transpose else source
         table = _wide(source, unit is None, time, replicate, samples, columns, duplicates)
     found = {**table.source, "layout": source.layout, "file": os.path.basename(path)}
     # What a prediction needs to read a file of the same kind.
-    found["options"] = {"unit": unit, "value": value, "columns": columns, "transpose": transpose}
+    found["options"] = {
+        "unit": unit,
+        "value": value,
+        "columns": columns,
+        "transpose": transpose,
+        "duplicates": duplicates,
+        "sheet": sheet,
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+    }
     if value is not None:
         found["options"].update(time=time, replicate=replicate)
     else:
         found["options"]["described"] = samples is not None or time is not None
+        roles = {"time": time, "replicate": replicate}
+        found["options"]["roles"] = {role: n for role, n in roles.items() if isinstance(n, str)}
     table = replace(table, source=found, notes=(*source.notes, *table.notes))
     for note in table.notes:
         warn(note)
@@ -107,6 +124,27 @@ def _long(source: Source, unit: Any, value: str, time: Any, replicate: str | Non
         frame[value], lambda i: f"{i + 1} ({unit} {frame[unit].iloc[i]})", source.decimal
     )
     return long_table(frame, unit, value, time, replicate)
+
+
+def _with_row_numbers(source: Source, repeats: bool) -> Source:
+    """An unnamed index of integers holds the ids, unless the first column does.
+
+    `repeats` says that the user expects repeated ids.
+    """
+    if source.row_numbers is None or source.frame.empty:
+        return source
+    first = source.frame.iloc[:, 0]
+    shapes = [re.sub(r"[\d.,]*\d", "0", str(name)) for name in source.frame.columns]
+    numbered = "0" in shapes[0] and first.dtype.kind in "fiu"
+    whole = first.dtype.kind != "f" or bool((first % 1 == 0).all())
+    distinct = first.is_unique or (repeats and first.dtype.kind == "O")
+    if whole and distinct and first.notna().all() and not numbered:
+        source.notes.append(f"The ids are the column {first.name!r}, not the unnamed index.")
+        return source
+    frame = source.frame.rename_axis("index").reset_index(allow_duplicates=True)
+    if first.dtype.kind == "O":
+        source.notes.append(f"The ids are the unnamed index, not {first.name!r} (unit=).")
+    return replace(source, frame=frame, indexed=True)
 
 
 def _transposed(source: Source) -> Source:
@@ -135,7 +173,7 @@ def _ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]
             "check the separator."
         )
     ids = as_ids(frame.iloc[:, j])
-    if guess and source.annotations is None:
+    if guess and source.annotations is None and not source.indexed:
         shapes = [re.sub(r"[\d.,]*\d", "0", header) for header in headers]
         if "0" in shapes[0] and shapes[0] in shapes[1:] and is_number(str(ids[0] or 0)):
             return _without_leading_ids(source)
@@ -198,10 +236,10 @@ def _wide(
     if samples is not None and len(samples) > len(headers) and pattern is None:
         extra = len(samples) - len(headers)
         source.notes.append(f"The sample sheet lists {plural(extra, 'sample')} not in the table.")
-    numeric = [name for name in units.columns if units[name].dtype.kind in "fiu"]
-    if numeric and pattern is None and source.layout.split(",")[0].endswith("text"):
-        source.notes.append(f"The numeric columns {listing(numeric)} were read as annotations.")
-    sheet, time_unit = _describe_samples(source, headers, time, samples)
+    if pattern is None and source.annotations is None and "featureCounts" not in source.layout:
+        source.notes += numeric_annotations(units)
+    timing = _describe_samples(source, headers, time, samples)
+    sheet = timing.sheet
     if replicate is not None:
         check_roles(list(sheet.columns), replicate=replicate)
         sheet = sheet.assign(replicate=sheet[replicate])
@@ -215,7 +253,7 @@ def _wide(
         else:
             matrix = pd.DataFrame(matrix, ids).groupby(level=0, sort=False).mean().to_numpy()
             units = units[~ids.duplicated()]
-    return replace(wide_table(matrix, sheet, units), source={"time_unit": time_unit})
+    return wide_table(matrix, replace(timing, sheet=sheet), units)
 
 
 def _refuse_missing_header(headers: list[str]) -> None:
@@ -230,7 +268,7 @@ def _refuse_missing_header(headers: list[str]) -> None:
 
 def _describe_samples(
     source: Source, headers: list[str], time: Any, samples: pd.DataFrame | None
-) -> tuple[pd.DataFrame, str | None]:
+) -> Timing:
     about = source.about_samples
     try:
         if samples is not None or about is None or not len(about.columns):
@@ -242,17 +280,16 @@ def _describe_samples(
         if time is None and len(timed) > 1:
             raise TorchmixError(f"Any of {listing(timed)} may be the time. Choose with time=.")
         described = about.reset_index(names="<sample>")
-        sheet, unit = sample_sheet(headers, timed[0] if time is None and timed else time, described)
+        timing = sample_sheet(headers, timed[0] if time is None and timed else time, described)
         if time is False:
-            return sheet, None
-        with suppress(*([AmbiguousHeaders] if "time" in sheet else [])):
-            parsed, found = parse_headers(list(titles))
-            new = {name: parsed[name].to_numpy() for name in parsed.columns if name not in sheet}
-            sheet, unit = sheet.assign(**new), unit or found
-        return sheet, unit
+            return timing
+        with suppress(*([AmbiguousHeaders] if "time" in timing.sheet else [])):
+            timing = completed(timing, header_times(list(titles)))
+        return timing
     except AmbiguousHeaders as reason:
         raise TorchmixError(
             f"The times of the columns {listing(headers, 4)} are ambiguous: {reason}. Give them "
             "with time=, or give a sample sheet with samples=, or time=False if there is no time "
-            "axis. If the file has a row for each value, give unit=, time= and value=."
+            "axis. If some are no samples, pick the samples with columns=. If the file has a row "
+            "for each value, give unit=, time= and value=."
         ) from None

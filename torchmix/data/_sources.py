@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import re
 import zipfile
 from collections.abc import Collection
@@ -15,13 +16,23 @@ import pandas as pd
 
 from .._core.errors import TorchmixError, listing
 from .._core.files import PathLike
-from ._cells import as_annotation
-from ._decode import as_utf8, check_size, read_bytes
+from ._cells import as_annotation, is_number
+from ._decode import as_utf8, check_size, first_bytes, is_compressed, read_bytes
 from ._delimited import SEPARATORS, Delimited
 
 _STANFORD_ROWS = ("AID", "EWEIGHT", "EORDER")
 _STANFORD_COLUMNS = ("GID", "UID", "YORF", "CLID", "NAME", "GWEIGHT", "GORDER")
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
+_FORMATS = {
+    b"PK\x03\x04": "excel",
+    b"\xd0\xcf\x11\xe0": "excel",
+    b"PAR1": "parquet",
+    b"\x89HDF": "anndata",
+}
+
+
+class NoSuchSheet(TorchmixError):
+    """The workbook lacks the sheet that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -42,20 +53,25 @@ class Source:
     about_samples: pd.DataFrame | None = None  # indexed by column name
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    indexed: bool = False  # the format says that the first column holds the ids
+    row_numbers: pd.Index | None = None  # an unnamed index: ids, or what filtering left behind
 
 
-def open_source(location: PathLike, options: Options) -> Source:
-    path = Path(location)
+def format_of(path: Path) -> str:
+    """One of "text", "excel", "parquet" and "anndata"."""
     if not path.exists():
         raise FileNotFoundError(f"The file {path} does not exist.")
     if path.is_dir():
         raise TorchmixError(f"{path} is a folder. Give the path of a file.")
-    with path.open("rb") as file:
-        start = file.read(8)
-    excel = start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-    if options.sheet is not None and not excel:
+    return _FORMATS.get(first_bytes(path)[:4], "text")
+
+
+def open_source(location: PathLike, options: Options) -> Source:
+    path = Path(location)
+    kind = format_of(path)
+    if options.sheet is not None and kind != "excel":
         raise TorchmixError(f"sheet= applies to Excel workbooks, and {path.name} is none.")
-    binary = {b"PAR1": _parquet, b"\x89HDF": _anndata}.get(start[:4], _excel if excel else None)
+    binary = {"excel": _excel, "parquet": _parquet, "anndata": _anndata}.get(kind)
     if binary is None:
         data, encoding = as_utf8(read_bytes(path), options.encoding, path.name)
         source = _text(data, options)
@@ -93,7 +109,7 @@ def _text(data: bytes, options: Options) -> Source:
     stanford = "GWEIGHT" in header or id_column == 1
     margin = text.margin()
     id_column += margin
-    while text.peek()[0].upper() in (*_STANFORD_ROWS, "TIME"):
+    while _describes_columns(text.peek()):
         row = text.take_row()
         if row[0].upper() == "TIME":
             timed = {name: cell for name, cell in zip(header[1:], row[1:], strict=True) if cell}
@@ -110,6 +126,12 @@ def _text(data: bytes, options: Options) -> Source:
     frame = text.frame(kept or {id_column})
     frame, id_column = frame.iloc[:, margin:] if margin else frame, id_column - margin
     return Source(frame, layout, id_column, annotations, about, text.decimal, text.notes)
+
+
+def _describes_columns(row: list[str]) -> bool:
+    """AID is also a gene, whose row holds numbers and not the names of arrays."""
+    name = row[0].upper()
+    return name in (*_STANFORD_ROWS, "TIME") and not (name == "AID" and any(map(is_number, row)))
 
 
 def _gct(data: bytes, options: Options) -> Source:
@@ -158,18 +180,23 @@ def _library(name: str, purpose: str) -> Any:
         raise TorchmixError(f"Reading {purpose} needs the package {name}. Install it.") from None
 
 
+def _content(path: Path) -> Path | io.BytesIO:
+    return io.BytesIO(read_bytes(path)) if is_compressed(path) else path
+
+
 def _excel(path: Path, options: Options) -> Source:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
+    content = _content(path)
+    if zipped := zipfile.is_zipfile(content):
+        with zipfile.ZipFile(content) as archive:
             check_size(path, sum(member.file_size for member in archive.infolist()))
             if "xl/workbook.xml" not in archive.namelist():
                 raise TorchmixError(f"{path.name} is a zip archive and no workbook. Unpack it.")
-    _library("openpyxl" if zipfile.is_zipfile(path) else "xlrd", "Excel files")
-    with pd.ExcelFile(path) as book:
+    _library("openpyxl" if zipped else "xlrd", "Excel files")
+    with pd.ExcelFile(content) as book:
         names = [str(name) for name in book.sheet_names]
         name = names[0] if options.sheet is None else options.sheet
         if name not in names:
-            raise TorchmixError(f"There is no sheet {name!r}. The sheets are: {listing(names)}.")
+            raise NoSuchSheet(f"There is no sheet {name!r}. The sheets are: {listing(names)}.")
         cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
     cells = cells.loc[:, (cells != "").any()]
     source = _text(cells.to_csv(sep="\t", header=False, index=False).encode(), options)
@@ -180,14 +207,27 @@ def _excel(path: Path, options: Options) -> Source:
 
 
 def _parquet(path: Path, options: Options) -> Source:
-    metadata = _library("pyarrow.parquet", "Parquet files").read_metadata(path)
+    content = _content(path)
+    metadata = _library("pyarrow.parquet", "Parquet files").read_metadata(content)
     check_size(path, 8 * metadata.num_rows * metadata.num_columns)
-    frame = pd.read_parquet(path)
-    indexed = frame.index.name is not None or frame.index.dtype.kind != "i"
-    return Source((frame.reset_index() if indexed else frame).rename(columns=str), "Parquet")
+    frame = pd.read_parquet(content)
+    index = frame.index
+    if index.name is None and index.dtype.kind == "i":
+        # Joined frames count from 0 more than once.
+        counted = index.equals(pd.RangeIndex(len(index))) or (index == 0).sum() > 1
+        return Source(frame.rename(columns=str), "Parquet", row_numbers=None if counted else index)
+    copies = [
+        n
+        for n in index.names
+        if n in frame and index.get_level_values(n).equals(pd.Index(frame[n]))
+    ]
+    frame = frame.drop(columns=copies).reset_index(allow_duplicates=True)
+    return Source(frame.rename(columns=str), "Parquet", indexed=True)
 
 
 def _anndata(path: Path, options: Options) -> Source:
+    if is_compressed(path):
+        raise TorchmixError(f"{path.name} is a compressed AnnData file. Decompress it.")
     anndata = _library("anndata", "AnnData files")
     backed = anndata.read_h5ad(path, backed="r")
     size = 8 * backed.n_obs * backed.n_vars
