@@ -1,5 +1,6 @@
 """The commands, and the translation of errors into one line."""
 
+import io
 import re
 import sys
 import warnings
@@ -143,7 +144,15 @@ def as_flags(message: str) -> str:
     )
 
 
+def _replace_unprintable() -> None:
+    """An id that the terminal's encoding lacks must not cost the user the results."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+
+
 def main(arguments: list[str] | None = None) -> None:
+    _replace_unprintable()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TorchmixWarning)  # the commands print them as notes

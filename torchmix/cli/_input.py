@@ -13,8 +13,8 @@ from .._core.errors import TorchmixError, plural
 from ..data._profiles import Profiles
 from ..data._read import read
 from ..data._table import label
-from ..mixture._reference import sample_rows
 from ._flags import Flags
+from ._replay import read_as_model
 
 _READING = (
     *("unit", "value", "replicate", "samples", "columns", "transpose", "duplicates", "sheet"),
@@ -31,19 +31,7 @@ def read_file(flags: Flags, frozen: dict[str, Any] | None = None) -> Profiles:
     for name, given in timing.items():
         listed = name == "times" or (name == "time" and "," in given and "value" not in options)
         options["time"] = given.split(",") if listed else name == "time" and given
-    if frozen is not None:
-        saved, rows = dict(frozen["reading"]), sample_rows(frozen)
-        if (
-            saved.pop("described", False)
-            and rows is not None
-            and not timing
-            and "samples" not in options
-        ):
-            options.update(
-                samples=rows.reset_index(names="<sample>"), time=None if "time" in rows else False
-            )
-        options = {**saved, **options}
-    return read(path, **options)
+    return read(path, **options) if frozen is None else read_as_model(path, options, frozen)
 
 
 def preprocess(data: Profiles, flags: Flags) -> Profiles:
