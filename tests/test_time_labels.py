@@ -125,6 +125,11 @@ def test_digits_in_a_condition_are_no_part_of_the_time(read):
     assert set(data.samples["condition"]) == {"Col-0", "cry1-1", "WT"}
 
 
+def test_a_first_column_with_a_time_holds_no_ids(tmp_path):
+    matrix(["Day-7", "Day0", "Day3"]).to_csv(tmp_path / "table.csv", index=False)
+    assert tm.read(tmp_path / "table.csv").times.tolist() == [-7, 0, 3]
+
+
 def test_numbers_beside_clear_times_are_annotations():
     data = tm.Profiles.from_matrix(matrix(["0h", "2h", "4h", "stiffness"]))
     assert data.times.tolist() == [0, 2, 4]

@@ -64,6 +64,11 @@ def test_quoted_cells_stay_whole_beside_a_stray_quote(read, name, place):
     assert data.units["name"].iloc[[1, 5, 8]].tolist() == [name, '"stray', name]
 
 
+def test_stray_quotes_in_a_column_that_is_mostly_empty(read):
+    names = {**dict.fromkeys(range(12), ""), 2: '"open', 3: 'shut"'}
+    assert read(annotated(names, "\t")).ids.tolist() == IDS
+
+
 def test_stray_quotes_in_one_line_merge_no_cells(read):
     data = read('id,a,b,0h,2h\ng1,x,y,1,2\ng2,"x,5",3,4\ng3,x,y,5,6\n')
     assert data.values.tolist() == [[1, 2], [3, 4], [5, 6]]

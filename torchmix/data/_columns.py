@@ -14,7 +14,7 @@ from .._core.errors import TorchmixError, listing
 from ._cells import as_annotation, as_numbers, parse_numbers
 from ._doubts import AmbiguousHeaders
 from ._headers import file_stem
-from ._labels import numbers_in
+from ._labels import has_marked_time
 from ._table import label
 from ._times import header_times
 
@@ -129,21 +129,17 @@ def _leaves_out_sample(
     if not left_out:
         return False
     last = headers[kept[-1]].removeprefix("X")
-    clear = _has_marked_time(last) or not re.search(r"[^\W\d_]", last)
+    clear = has_marked_time(last) or not re.search(r"[^\W\d_]", last)
     samples = [_quartiles(frame.iloc[:, j], decimal) for j in kept[:200]]
     for j in left_out:
         if _COVARIATE.fullmatch(headers[j]):
             continue
-        if _has_marked_time(headers[j]):
+        if has_marked_time(headers[j]):
             return True
         suspect = not clear or kept[0] < j < kept[-1] or _PERHAPS_UNTIMED.search(headers[j])
         if suspect and _resembles(_quartiles(frame.iloc[:, j], decimal), samples):
             return True
     return False
-
-
-def _has_marked_time(header: str) -> bool:
-    return any(number.marked for number in numbers_in(header[:500]))
 
 
 def _quartiles(column: pd.Series, decimal: str) -> np.ndarray:

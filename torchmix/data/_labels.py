@@ -118,6 +118,10 @@ def numbers_in(text: str) -> list[Number]:
     return found
 
 
+def has_marked_time(header: str) -> bool:
+    return any(number.marked for number in numbers_in(header[:500]))
+
+
 def _owner(i: int, words: list[str], gaps: list[str]) -> int | None:
     """Which token the unit at `i` measures: `3H_1` is three hours, and `Rep3_Day1` one day."""
     word = words[i]

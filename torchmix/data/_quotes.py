@@ -89,8 +89,12 @@ def mend_quotes(data: bytes, separator: str, sample: list[str]) -> Mended:
     return Mended(data, outline + b"\n" * (not data.endswith(b"\n")), [])
 
 
+def _text(cell: bytes) -> str:
+    return cell.decode().strip().strip('"')
+
+
 def _is_value(cell: bytes) -> bool:
-    text = cell.decode().strip().strip('"')
+    text = _text(cell)
     return is_number(text) or is_missing(text)
 
 
@@ -111,8 +115,11 @@ class _Mender:
     def numeric(self) -> list[int]:
         """The columns that hold values."""
         rows = [row for row in self.lines[-30:] if len(row) == self.width]
-        shares = {j: sum(_is_value(row[j]) for row in rows) for j in range(1, self.width)}
-        return [j for j, count in shares.items() if count and count >= len(rows) / 2]
+        columns = [[_text(row[j]) for row in rows] for j in range(self.width)]
+        filled = [[text for text in column if not is_missing(text)] for column in columns]
+        return [
+            j for j in range(1, self.width) if sum(map(is_number, filled[j])) > len(filled[j]) / 2
+        ]
 
     @cached_property
     def first_row(self) -> int:

@@ -18,6 +18,7 @@ from ._cells import as_annotation, as_ids, as_numbers, is_number
 from ._columns import numeric_annotations, split_columns
 from ._doubts import AmbiguousHeaders
 from ._headers import Timing
+from ._labels import has_marked_time
 from ._profiles import Profiles
 from ._samples import completed, sample_sheet
 from ._sources import Options, Source, open_source, read_sheet
@@ -175,7 +176,9 @@ def _ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]
     ids = as_ids(frame.iloc[:, j])
     if guess and source.annotations is None and not source.indexed:
         shapes = [re.sub(r"[\d.,]*\d", "0", header) for header in headers]
-        if "0" in shapes[0] and shapes[0] in shapes[1:] and is_number(str(ids[0] or 0)):
+        alike = "0" in shapes[0] and shapes[0] in shapes[1:]
+        timed = has_marked_time(headers[0]) and not re.search(r"(?i)id\b", headers[0])
+        if (alike or timed) and is_number(str(ids[0] or 0)):
             return _without_leading_ids(source)
         second = frame.iloc[:, 1]
         counted = ids.dtype.kind == "i" and ids[0] in (0, 1) and (np.diff(ids) == 1).all()
