@@ -56,6 +56,49 @@ def test_penalised_bands_have_the_effective_degrees_of_freedom():
     assert result.edf[0] < 9
 
 
+def test_the_penalised_sandwich_equals_that_of_ridge_regression():
+    rng = np.random.default_rng(1)
+    time = np.arange(12.0)
+    values = np.sin(time / 3) + rng.normal(0, 1, (60, 1)) + rng.normal(0, 1, (60, 12))
+    result = fit(values, tm.Gaussian(1, means.ThinPlate(df=8)))
+    mean = result.model.groups[0].mean
+    design = mean.design(pd.DataFrame({"<time>": time}))
+    curve = result.curves()[0].to_numpy()
+    residuals = values - curve
+    variance = result.parameters()["estimate"].iloc[-1]
+    scores = np.column_stack(
+        [residuals @ design / variance, ((residuals**2).sum(1) / variance - 12) / 2]
+    )
+    # In (coefficients, log variance). At the optimum the score equals the penalty's gradient.
+    coefficients = np.linalg.lstsq(design, curve, rcond=None)[0]
+    gradient = scores.sum(0)[:-1]
+    (penalty,) = mean.penalties()
+    roughness = np.zeros(9)
+    roughness[penalty.columns] = penalty.weights
+    pull = roughness[:-1] * coefficients
+    ridge = np.diag(roughness) * (gradient @ pull) / (pull @ pull)
+    information = np.block(
+        [
+            [60 * design.T @ design / variance, gradient[:, None]],
+            [gradient, (residuals**2).sum() / variance / 2],
+        ]
+    )
+    bread = np.linalg.inv(information + ridge)
+    covariance = (bread @ (scores.T @ scores + ridge) @ bread)[:-1, :-1]
+    assert result.edf[0] < 7
+    assert result.bands(sandwich=True)["std_error"].to_numpy() == pytest.approx(
+        np.sqrt(np.diag(design @ covariance @ design.T)), rel=1e-4
+    )
+
+
+def test_sandwich_bands_equal_the_plain_ones_where_the_model_is_right():
+    values = 0.05 * np.sin(np.arange(12) / 2) + np.random.default_rng(2).normal(size=(4000, 12))
+    result = fit(values, tm.Gaussian(1, means.ThinPlate()))
+    assert result.bands(sandwich=True)["std_error"].to_numpy() == pytest.approx(
+        result.bands()["std_error"].to_numpy(), rel=0.03
+    )
+
+
 @pytest.mark.parametrize("name", ["ragged car1 penalised", "student", "negative binomial"])
 def test_the_information_equals_finite_differences(name):
     result = fitted(name)
@@ -196,7 +239,7 @@ def test_a_time_that_was_never_observed():
 def test_random_effects_and_forecasts_are_the_best_linear_predictors():
     result = fitted("ragged slopes")
     frame, effects, courses = (
-        result.data.to_frame(),
+        result.data.to_frame().dropna(subset="value"),
         result.random_effects(),
         result.trajectories(times=[14.0]),
     )

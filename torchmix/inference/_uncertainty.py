@@ -32,9 +32,14 @@ class Uncertainty:
 
 
 def invert(information: Information, indexing: Indexing, sandwich: bool) -> Uncertainty:
-    """Penalised components use the penalised information, with the smoothing taken as known."""
+    """Penalised components use the penalised information, with the smoothing taken as known.
+
+    The penalty enters the middle of the sandwich too. That allows for the bias of smoothing, as
+    the plain errors do, so that the two agree where the model is right.
+    """
     free = ~indexing.held()
-    matrix = (information.observed.to_numpy() + np.diag(indexing.penalty()))[np.ix_(free, free)]
+    penalty = np.diag(indexing.penalty())
+    matrix = (information.observed.to_numpy() + penalty)[np.ix_(free, free)]
     matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
     size = np.abs(np.diag(matrix))
     scale = np.where(size > 1e-200, size, 1.0) ** -0.5
@@ -43,7 +48,8 @@ def invert(information: Information, indexing: Indexing, sandwich: bool) -> Unce
     root = scale[:, None] * vectors[:, good] / np.sqrt(values[good])
     inverse = root @ root.T
     if sandwich:
-        inverse = inverse @ information.scores.to_numpy()[np.ix_(free, free)] @ inverse
+        meat = (information.scores.to_numpy() + penalty)[np.ix_(free, free)]
+        inverse = inverse @ meat @ inverse
     covariance, scales = np.zeros((len(free), len(free))), np.zeros(len(free))
     flat = np.zeros((len(free), int((~good).sum())))
     covariance[np.ix_(free, free)], scales[free], flat[free] = inverse, scale, vectors[:, ~good]
