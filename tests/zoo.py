@@ -52,7 +52,11 @@ def dataset(kind):
         frame["time"] += rng.uniform(0, 0.8, len(frame))
     if kind == "ragged counts":
         frame["value"] = rng.poisson(np.exp(0.5 * frame["value"] - 4))
-    frame = frame[rng.random(len(frame)) < (0.55 if kind == "ragged steps" else 0.8)]
+    attended = rng.random(len(frame)) < (0.55 if kind == "ragged steps" else 0.8)
+    # Half of the visits that were missed keep their row, with a missing value.
+    missed = frame[~attended & frame["unit"].isin(frame["unit"][attended])][::2]
+    missed = missed.assign(value=np.nan)
+    frame = frame[attended]
     replicate = None
     if kind == "ragged replicates":
         second = frame.assign(
@@ -61,6 +65,8 @@ def dataset(kind):
             + rng.normal(0, 0.5, len(frame))
         )
         frame, replicate = pd.concat([frame.assign(run="x"), second.assign(run="y")[::2]]), "run"
+        missed = missed.assign(run="x")
+    frame = pd.concat([frame, missed])
     data = tm.Profiles.from_long(
         frame, unit="unit", time="time", value="value", replicate=replicate
     )

@@ -105,6 +105,10 @@ class Stepped(Serial):
         return steps.round()
 
 
+class SeriesTooLong(TorchmixError):
+    """The fitted correlation cannot hold among so many values."""
+
+
 class Exchangeable(Correlated):
     """One correlation between any two values of a series (compound symmetry), of either sign."""
 
@@ -113,11 +117,7 @@ class Exchangeable(Correlated):
 
     def freeze(self, survey: Survey) -> None:
         super().freeze(survey)
-        layout, series = survey.layout, series_codes(survey.layout.frame)
-        if layout.offsets is not None:
-            unit = layout.unit_of_value()
-            series = pd.factorize(unit * (series.max() + 1) + series[layout.index])[0]
-        longest = max(survey.collective.gather(int(np.bincount(series).max())))
+        longest = max(survey.collective.gather(_longest_series(survey.layout)))
         if longest < 2:
             raise TorchmixError(
                 f"{self!r} is not identifiable: no unit has two values in a series."
@@ -134,6 +134,22 @@ class Exchangeable(Correlated):
         least = self.frozen["least"]
         return least + (1 - least) * self.raw_correlation.sigmoid()
 
+    def allows(self, layout: Layout) -> bool:
+        """Whether rho > -1 / (m - 1) for every series of m values, as a covariance requires."""
+        lowest = float(self.rho.detach().min())
+        return lowest >= 0 or 1 + (_longest_series(layout) - 1) * lowest > 0
+
+    def require_possible(self, layout: Layout) -> None:
+        if self.allows(layout):
+            return
+        lowest = float(self.rho.detach().min())
+        raise SeriesTooLong(
+            f"The fitted correlation of {self!r} is negative ({lowest:.3g}), which is impossible "
+            f"in a series longer than {math.ceil(-1 / lowest)} values. These data have a series of "
+            f"{_longest_series(layout)}, counting any values to predict. Use fewer times, or fit "
+            "another covariance, such as Spherical() with a random intercept."
+        )
+
     def correlation(self, block: Block) -> Tensor:
         rho = self.rho[..., None, None]
         return rho + (1 - rho) * identity(block.length, rho)
@@ -141,8 +157,9 @@ class Exchangeable(Correlated):
     def whiten(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
         # Given the j values before it, a value's mean and variance follow from their sum alone.
         mask, variances = block.mask, self.variances(block)
-        first, before = block.memo((self.key, "runs"), lambda: _runs(block.input(self, "series")))
-        before, rho = before * mask, self.rho.unsqueeze(-1)
+        series = block.input(self, "series")
+        first, before = block.memo((self.key, "runs"), lambda: _runs(series, mask))
+        rho = self.rho.unsqueeze(-1)
         weight = rho / (1 + (before - 1) * rho)
         remaining = 1 - before * rho * weight
         columns = columns * (mask * variances.rsqrt()).unsqueeze(2)
@@ -158,11 +175,22 @@ class Exchangeable(Correlated):
         return [*super().estimates(scale), correlation]
 
 
-def _runs(series: Tensor) -> tuple[Tensor, Tensor]:
-    """For each value, where its series begins and how many of its values come before."""
+def _longest_series(layout: Layout) -> int:
+    if not len(layout.frame):
+        return 0
+    series = series_codes(layout.frame)
+    if layout.offsets is not None:
+        unit = layout.unit_of_value()
+        series = pd.factorize(unit * (series.max() + 1) + series[layout.index])[0]
+    return int(np.bincount(series).max())
+
+
+def _runs(series: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """For each observed value, where its series begins and how many were observed before it."""
     position = torch.arange(series.shape[-1], device=series.device)
     first = (position * (series != series.roll(1, -1))).cummax(-1).values
-    return first, position - first
+    seen = mask.cumsum(-1) - mask
+    return first, (seen - seen.gather(-1, first)) * mask
 
 
 class SquaredExponential(Serial):

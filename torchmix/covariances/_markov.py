@@ -18,7 +18,8 @@ class Markov(Serial):
     linear_time = True
 
     def whiten(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
-        lag, linked = block.memo((self.key, "lags"), lambda: self._lags(block))
+        previous = block.memo("previous observed", lambda: _previous_observed(block.mask))
+        lag, linked = block.memo((self.key, "lags"), lambda: self._lags(block, previous))
         carried = self.at_lag(lag) * linked
         remaining = (1 - carried**2).clamp_min(1e-14)
         variances = self.variances(block)
@@ -30,16 +31,33 @@ class Markov(Serial):
         innovations = torch.addcmul(
             gain.unsqueeze(2) * columns,
             (gain * carried).unsqueeze(2),
-            columns.roll(1, -1),
+            _preceding(columns, previous),
             value=-1,
         )
         return innovations, ((variances * remaining).log() * block.mask).sum(-1)
 
-    def _lags(self, block: Block) -> tuple[Tensor, Tensor]:
+    def _lags(self, block: Block, previous: Tensor | None) -> tuple[Tensor, Tensor]:
         clock, series = block.input(self, "clock"), block.input(self, "series")
-        linked = (series == series.roll(1, -1)) * block.mask
-        linked[:, 0] = 0
-        return torch.where(linked > 0, clock - clock.roll(1, -1), 1.0), linked
+        follows = block.mask.cumsum(-1) > 1
+        linked = (series == _preceding(series, previous)) * follows * block.mask
+        return torch.where(linked > 0, clock - _preceding(clock, previous), 1.0), linked
+
+
+def _previous_observed(mask: Tensor) -> Tensor | None:
+    """[n, m] positions of the last observed value before each; None if it is always the neighbour.
+
+    Only blocks that hold values to predict have holes, so fitting never pays for the gather.
+    """
+    if not (mask[:, 1:] > mask[:, :-1]).any():
+        return None
+    position = torch.arange(mask.shape[-1], device=mask.device)
+    return (position * (mask > 0)).cummax(-1).values.roll(1, -1)
+
+
+def _preceding(values: Tensor, previous: Tensor | None) -> Tensor:
+    if previous is None:
+        return values.roll(1, -1)
+    return values.gather(-1, previous.expand(values.shape))
 
 
 class AR1(Markov, Stepped):
