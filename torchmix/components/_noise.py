@@ -10,7 +10,7 @@ from .._core.errors import number
 from .._core.layer import Estimate, Layer
 from ..data._blocks import Block, Encoded
 from ..data._survey import Survey
-from ..data._table import CELL
+from ..data._table import CELL, POINT
 from ..means import Constant, Free
 from ._gaussian import Gaussian
 from ._group import Group
@@ -95,8 +95,47 @@ class UniformNoise(Group):
         return 1.0  # the box's volume, as mclust counts it
 
 
+class _NoiseMean(Free):
+    """A free mean that exists at every time, so that noise never limits what can be predicted."""
+
+    def design(self, frame: pd.DataFrame) -> np.ndarray:
+        points = self.frozen["points"]
+        codes, wanted = pd.factorize(frame[POINT])
+        found = pd.Index(points).get_indexer(wanted)
+        rows = np.eye(len(points))[found]
+        if (unknown := found < 0).any():
+            rows[unknown] = _interpolation(points, wanted[unknown].tolist())
+        return rows[codes]
+
+    def drawn(self, frame: pd.DataFrame) -> np.ndarray:
+        return self.design(frame)
+
+
+def _interpolation(points: list[str | float], wanted: list[str | float]) -> np.ndarray:
+    """[wanted, points] weights: linear in time within a condition, and flat beyond its ends.
+
+    A sample or condition that is unknown altogether gets the average of all points.
+    """
+    known, new = _conditions_and_times(points), _conditions_and_times(wanted)
+    weights = np.full((len(new), len(known)), 1 / len(known))
+    for condition, own in known.dropna().sort_values("time").groupby("condition"):
+        rows = new.index[(new["condition"] == condition) & new["time"].notna()]
+        weights[rows] = 0
+        for column, indicator in zip(own.index, np.eye(len(own)), strict=True):
+            weights[rows, column] = np.interp(new["time"][rows], own["time"], indicator)
+    return weights
+
+
+def _conditions_and_times(points: list[str | float]) -> pd.DataFrame:
+    """A point is a time, or the text "condition time", or the name of a sample without a time."""
+    words = pd.Series(points).astype(str).str.rpartition(" ")
+    return pd.DataFrame({"condition": words[0], "time": pd.to_numeric(words[2], errors="coerce")})
+
+
 class NormalNoise(Gaussian):
     """A broad spherical normal, with a mean for each time on a grid and one mean otherwise.
+
+    At other times the mean is interpolated, and beyond the grid it stays at the nearest end.
 
     Args:
         min_variance: The floor on its variance. The default is the variance of all values.
@@ -111,7 +150,7 @@ class NormalNoise(Gaussian):
         self.max_weight = _cap(max_weight)
 
     def adapt(self, gridded: bool, counts: bool) -> None:
-        self.predictor.mean = Free() if gridded else Constant()
+        self.predictor.mean = _NoiseMean() if gridded else Constant()
 
     def freeze(self, survey: Survey) -> None:
         super().freeze(survey)
