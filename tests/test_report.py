@@ -133,3 +133,17 @@ def test_labels_are_written_back_by_id():
     assert adata.varm["cluster_probabilities"][2] == pytest.approx(
         fit.probabilities.loc[0].to_numpy()
     )
+
+
+@pytest.mark.parametrize(
+    ("group", "title"),
+    [(tm.Binomial(1, trials=20), "proportion"), (tm.Poisson(1), "normalised count")],
+)
+def test_noise_may_come_first(group, title):
+    data = fitted("binomial").data
+    trainer = tm.EMTrainer(seed=0, starts=2)
+    first = trainer.fit(tm.Mixture(tm.UniformNoise(), group), data).plot()
+    last = trainer.fit(tm.Mixture(group, tm.UniformNoise()), data).plot()
+    assert first.get_supylabel() == title
+    assert first.axes[0].get_ylim() == pytest.approx(last.axes[0].get_ylim())
+    assert title != "proportion" or first.axes[0].get_ylim()[1] < 1.1

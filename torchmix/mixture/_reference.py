@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import TorchmixError, listing
+from .._core.errors import TorchmixError, listing, warn
 from ..data._survey import Survey
 from ..data._table import POINT, ROLES, TIME, Names, Table, as_array
 
-_MOST_ROWS, _MOST_CURVES, _DENSE = 300, 24, 100
+_MOST_ROWS, _DENSE = 300, 100
+# Several factors can have as many combinations as the data have rows.
+_MOST_COMBINATIONS = 5000
 
 
 def describe_data(survey: Survey) -> dict[str, Any]:
@@ -37,11 +39,33 @@ def describe_data(survey: Survey) -> dict[str, Any]:
     covariates = [name for name in frame.columns if name not in ROLES]
     described.update(times=times, covariates={name: _summary(survey, name) for name in covariates})
     factors = [name for name, about in described["covariates"].items() if about["kind"] == "factor"]
-    levels = frame[factors].drop_duplicates().sort_values(factors)[:_MOST_CURVES] if factors else {}
-    described["levels"] = {name: as_array(levels[name]) for name in factors}
+    described["levels"] = combinations(frame[factors])
     if POINT in frame and table.names.condition and table.names.time:
         described["conditions"] = sorted(set(table.column(table.names.condition)))
+    trim_samples(described)
     return described
+
+
+def trim_samples(frozen: dict[str, Any]) -> None:
+    """Keep only the sample sheet's columns that the model reads: the others may be private."""
+    if frozen["samples"] is None:
+        return
+    roles = [frozen["names"][role] for role in ("time", "replicate", "condition")]
+    read = {*roles, *frozen["covariates"]}
+    columns = frozen["samples"]["columns"]
+    frozen["samples"]["columns"] = {name: columns[name] for name in columns if name in read}
+
+
+def combinations(factors: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The combinations of levels that occur. Of very many: the first, and one for each level."""
+    names = list(factors.columns)
+    if not names:
+        return {}
+    found = factors.drop_duplicates().sort_values(names)
+    kept = np.arange(len(found)) < _MOST_COMBINATIONS
+    for name in names:
+        kept |= ~found[name].duplicated().to_numpy()
+    return {name: as_array(found[name][kept]) for name in names}
 
 
 def _summary(survey: Survey, name: str) -> dict[str, Any]:
@@ -79,9 +103,16 @@ def sample_rows(frozen: dict[str, Any]) -> pd.DataFrame | None:
 
 
 def curve_rows(
-    frozen: dict[str, Any], columns: Sequence[str], times: Any, at: Mapping[str, Any] | None
+    frozen: dict[str, Any],
+    columns: Sequence[str],
+    times: Any,
+    at: Mapping[str, Any] | None,
+    coded: Mapping[str, Sequence[float]],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows at which to evaluate curves: as shown to the user, and as the layers read them."""
+    """The rows at which to evaluate curves: as shown to the user, and as the layers read them.
+
+    `coded` holds the levels of the numeric columns that a mean takes as factors.
+    """
     names, covariates = Names(**frozen["names"]), frozen["covariates"]
     at = dict(at or {})
     if unknown := [name for name in at if name not in columns and name != names.condition]:
@@ -93,15 +124,14 @@ def curve_rows(
             raise TorchmixError(
                 "The data have no time axis. Give a DataFrame of covariates, or nothing."
             )
-        shown = _untimed_rows(frozen, columns)
+        shown = _untimed_rows(frozen, columns, coded)
     else:
         times = frozen["times"] if times is None else np.atleast_1d(np.asarray(times, dtype=float))
         if not np.isfinite(times).all():
             raise TorchmixError("The times of a curve must be finite numbers.")
         shown = pd.DataFrame({names.time: times})
-        levels = {n: v for n, v in frozen["levels"].items() if n in columns and n not in at}
-        if levels:
-            shown = pd.DataFrame(levels).drop_duplicates().merge(shown, how="cross")
+        levels = _level_rows(frozen, [name for name in columns if name not in at], coded)
+        shown = levels.merge(shown, how="cross")
         if "conditions" in frozen and names.condition not in {*levels, *at}:
             shown = pd.DataFrame({names.condition: frozen["conditions"]}).merge(shown, how="cross")
     rows = shown.assign(**at)
@@ -123,16 +153,31 @@ def curve_rows(
     return shown, frame
 
 
-def _untimed_rows(frozen: dict[str, Any], columns: Sequence[str]) -> pd.DataFrame:
+def _level_rows(
+    frozen: dict[str, Any], columns: Sequence[str], coded: Mapping[str, Sequence[float]]
+) -> pd.DataFrame:
+    """A row for each curve; without factors, one row that has no column."""
+    levels = pd.DataFrame({n: values for n, values in frozen["levels"].items() if n in columns})
+    if len(levels) >= _MOST_COMBINATIONS and levels.shape[1] > 1:
+        warn(
+            f"The factors {listing(levels.columns)} have too many combinations to list. Every "
+            "level has a curve; for other combinations, give a DataFrame of covariates."
+        )
+    rows = levels.drop_duplicates() if levels.shape[1] else pd.DataFrame(index=[0])
+    for name, values in coded.items():
+        if name in columns and frozen["covariates"][name]["kind"] == "number":
+            rows = rows.merge(pd.DataFrame({name: values}), how="cross")
+    return rows
+
+
+def _untimed_rows(
+    frozen: dict[str, Any], columns: Sequence[str], coded: Mapping[str, Sequence[float]]
+) -> pd.DataFrame:
     samples = sample_rows(frozen)
     used = [name for name in dict.fromkeys(columns) if name not in ROLES]
     if samples is None or any(name not in samples for name in used):
-        levels = {name: values for name, values in frozen["levels"].items() if name in used}
-        return (
-            pd.DataFrame(levels).drop_duplicates()
-            if levels
-            else pd.DataFrame({"mean": ["overall"]})
-        )
+        levels = _level_rows(frozen, used, coded)
+        return levels if levels.shape[1] else pd.DataFrame({"mean": ["overall"]})
     if not used or any(name in ROLES for name in columns):
         return samples[used].assign(sample=samples.index)
     return samples[used].dropna().drop_duplicates().sort_values(used).reset_index(drop=True)

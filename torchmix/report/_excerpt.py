@@ -9,11 +9,33 @@ import pandas as pd
 import torch
 
 from .._core.errors import TorchmixError
+from ..components._group import Group
+from ..data._blocks import Block
 from ..data._table import CELL, SERIES, TIME, Table, as_array
-from ..results._curves import Curves
+from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
 
 _BAND_COLUMNS = ["component", "mean", "std_error", "lower", "upper"]
+# Up to this many curves in a panel have a colour, a band and a name each.
+NAMED_LINES = 12
+_MOST_LINES = 60
+
+
+def family(fit: Fit) -> Group:
+    """The group that sets the scale of the figures. Noise may come before it."""
+    return next(group for group in fit._parts.members if not group.noise)
+
+
+def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
+    """Each group's values and curves. Noise among counts knows only raw counts, not that scale."""
+    main, members = family(fit), fit._parts.members
+    values = [group.displayed(block) for group in members]
+    curves = [group.curve(block) for group in members]
+    for j, group in enumerate(members):
+        if group.noise and main.link != "identity":
+            values[j] = main.displayed(block)[:, :1]
+            curves[j] = torch.full_like(curves[j], torch.nan)
+    return {"value": values, "fitted": curves}
 
 
 def sample_values(fit: Fit, chosen: np.ndarray) -> tuple[Table, pd.DataFrame]:
@@ -25,8 +47,8 @@ def sample_values(fit: Fit, chosen: np.ndarray) -> tuple[Table, pd.DataFrame]:
             seen, source = block.mask.cpu().numpy() > 0, block.source()
             units = np.broadcast_to(block.unit_positions()[:, None], seen.shape)
             piece = {"unit": units[seen], "row": source[seen] % len(table.rows)}
-            for name, method in (("value", "displayed"), ("fitted", "curve")):
-                each = parts.by_value(block, [getattr(g, method)(block) for g in parts.members])
+            for name, by_group in _drawn(fit, block).items():
+                each = parts.by_value(block, by_group)
                 own = each[labels[block.index], torch.arange(len(block), device=labels.device)]
                 piece[name] = own.cpu().numpy()[seen]
             pieces.append(pd.DataFrame(piece))
@@ -54,6 +76,7 @@ class Axis:
     levels: list[object] | None  # None if numeric
     curves: pd.DataFrame  # as `Fit.bands` gives them, with `x` and `line`
     factors: list[str]  # each combination of these has a line
+    n_lines: int = 1  # of which `curves` holds a limited number
 
     def of_values(self, table: Table, values: pd.DataFrame) -> pd.DataFrame:
         """Add `x`, `line` and `series` to the result of `sample_values`."""
@@ -88,29 +111,45 @@ def _lines(factors: pd.DataFrame) -> pd.Series:
     return pd.concat(words, axis=1).agg(", ".join, axis=1)
 
 
+def _some_lines(rows: pd.DataFrame, factors: list[str]) -> tuple[pd.DataFrame, int]:
+    """The rows of as many lines as a panel can show, evenly chosen, and the number of all."""
+    if not factors:
+        return rows, 1
+    line = rows.groupby(factors, sort=False).ngroup()
+    chosen = np.linspace(0, line.max(), _MOST_LINES).round()
+    return rows[line.isin(chosen)], int(line.max()) + 1
+
+
+def _along_time(fit: Fit, lines: pd.DataFrame, time: str) -> Curves:
+    def at(times: np.ndarray) -> Curves:
+        return Curves(fit._parts, lines.merge(pd.DataFrame({time: times}), how="cross"), None)
+
+    times = fit._parts.frozen["times"]
+    try:
+        return at(np.union1d(times, np.linspace(times[0], times[-1], 80)))
+    except TorchmixError:  # some means exist only at the times that were observed
+        return at(times)
+
+
 def curve_axis(fit: Fit, *, bands: bool) -> Axis:
     parts, frozen = fit._parts, fit._parts.frozen
-    time, times = frozen["names"]["time"], frozen["times"]
-    try:
-        curves = Curves(
-            parts,
-            None if time is None else np.union1d(times, np.linspace(times[0], times[-1], 80)),
-            None,
-        )
-    except TorchmixError:  # some means exist only at the times that were observed
-        curves = Curves(parts, None, None)
-    uncertainty = fit._uncertainty_or_reason() if bands else ""
-    table = curves.long(None if isinstance(uncertainty, str) else uncertainty, 0.95)
-    columns = [name for name in table.columns if name not in _BAND_COLUMNS]
+    time = frozen["names"]["time"]
+    rows = rows_of_curves(parts, None if time is None else frozen["times"][:1], None)[0]
+    columns = [name for name in rows.columns if name not in _BAND_COLUMNS]
     if time is not None:
         name, title = time, time + (f" ({frozen['time_unit']})" if frozen["time_unit"] else "")
     else:
-        name = title = max(columns, key=lambda column: table[column].nunique(), default="mean")
-    factors = [c for c in columns if c != name and name != "sample" and table[c].nunique() <= 8]
+        name = title = max(columns, key=lambda column: rows[column].nunique(), default="mean")
+    factors = [column for column in columns if column != name and name != "sample"]
+    rows, n_lines = _some_lines(rows, factors)
+    curves = Curves(parts, None, None) if time is None else _along_time(fit, rows[factors], time)
+    uncertainty = fit._uncertainty_or_reason() if bands and n_lines <= NAMED_LINES else ""
+    table = curves.long(None if isinstance(uncertainty, str) else uncertainty, 0.95)
     table, levels = table.assign(line=_lines(table[factors])), None
     if name == "mean":
         return Axis(name, "", [""], table.assign(x=0), [])
     if table[name].dtype.kind not in "fi":
         levels = table[name].unique().tolist()
+    table = table[table["line"].isin(_lines(rows[factors]))]
     x = table[name] if levels is None else pd.Index(levels).get_indexer(table[name])
-    return Axis(TIME if time else name, title, levels, table.assign(x=x), factors)
+    return Axis(TIME if time else name, title, levels, table.assign(x=x), factors, n_lines)

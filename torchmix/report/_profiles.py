@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from .._core.errors import plural
 from ..data._table import CELL, TIME
 from ..results._fit import Fit
-from ._excerpt import Axis, choose_units, curve_axis, sample_values
+from ._excerpt import NAMED_LINES, Axis, choose_units, curve_axis, family, sample_values
 from ._style import COLORS, line_style, new_figure, text, tidy
 
 _PANELS, _LINES, _ROWS, _BINS = 48, 120, 800, 40
@@ -23,7 +23,7 @@ _PANELS, _LINES, _ROWS, _BINS = 48, 120, 800, 40
 def _value_title(fit: Fit) -> str:
     frozen = fit._parts.frozen
     if any(group.discrete for group in fit._parts.members):
-        return "proportion" if fit._parts.members[0].link == "logit" else "normalised count"
+        return "proportion" if family(fit).link == "logit" else "normalised count"
     steps = [
         {"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen["steps"]
     ]
@@ -42,8 +42,9 @@ def profiles(fit: Fit) -> Figure:
     kinds = np.repeat(
         [type(g).__name__ if g.noise else "" for g in fit._parts.members], fit._parts.sizes
     )
-    lines = {line: i for i, line in enumerate(axis.curves["line"].unique())}
-    curves = axis.curves
+    named = axis.n_lines <= NAMED_LINES
+    lines = {line: i for i, line in enumerate(axis.curves["line"].unique())} if named else {"": 0}
+    curves = axis.curves[kinds[axis.curves["component"]] != "UniformNoise"]
     if values is not None:
         values = values.groupby(["component", "line", "unit", "series", "x"], as_index=False)[
             "value"
@@ -54,8 +55,10 @@ def profiles(fit: Fit) -> Figure:
             ~((curves["x"] < ends["min"].to_numpy()) | (curves["x"] > ends["max"].to_numpy()))
         ]
     for k, axes in enumerate(grid[:count]):
-        if kinds[k] != "UniformNoise":
+        if named:
             _draw_curves(axes, axis, curves[curves["component"] == k], lines)
+        else:
+            _draw_unnamed_curves(axes, curves[curves["component"] == k])
         if values is not None:
             _draw_units(axes, values[values["component"] == k], lines)
         size = plural(round(fit._scores.sizes[1, k]), "unit")
@@ -73,7 +76,7 @@ def profiles(fit: Fit) -> Figure:
         for axes in grid[:count]:
             axes.tick_params(axis="x", labelrotation=60 * (len(axis.levels) > 3))
     shown = curves["mean"] if values is None else values["value"]
-    low, high = np.nanquantile(shown, [0.001, 0.995 if fit._parts.members[0].discrete else 0.999])
+    low, high = np.nanquantile(shown, [0.001, 0.995 if family(fit).discrete else 0.999])
     low, high = min(low, curves["mean"].min()), max(high, curves["mean"].max())
     grid[0].set_ylim(low - 0.06 * (high - low or 1), high + 0.06 * (high - low or 1))
     if len(lines) > 1:
@@ -85,6 +88,8 @@ def profiles(fit: Fit) -> Figure:
             ncols=min(len(lines), 5),
             frameon=False,
         )
+    if not named:
+        figure.suptitle(_lines_title(axis), fontsize=9)
     note = (
         f" (the first {count} of {fit.n_components} clusters)" if count < fit.n_components else ""
     )
@@ -93,9 +98,23 @@ def profiles(fit: Fit) -> Figure:
     return figure
 
 
+def _lines_title(axis: Axis) -> str:
+    drawn = axis.curves["line"].nunique()
+    share = "each" if drawn == axis.n_lines else str(drawn)
+    kind = "levels" if len(axis.factors) == 1 else "combinations"
+    return f"Curves for {share} of {axis.n_lines:,} {kind} of {text(', '.join(axis.factors))}"
+
+
+def _draw_unnamed_curves(axes: Axes, curves: pd.DataFrame) -> None:
+    for _, own in curves.sort_values("x").groupby("line"):
+        marker = "." if len(own) == 1 else None
+        axes.plot(own["x"], own["mean"], color=COLORS[0], linewidth=0.8, marker=marker, zorder=4)
+
+
 def _draw_units(axes: Axes, values: pd.DataFrame, lines: dict[str, int]) -> None:
-    for line, own in values.groupby("line"):
-        cuts = np.flatnonzero(~own.duplicated(["unit", "series"]))[1:]
+    colored_by = values["line"] if len(lines) > 1 else np.zeros(len(values))
+    for line, own in values.groupby(colored_by):
+        cuts = np.flatnonzero(~own.duplicated(["line", "unit", "series"]))[1:]
         segments = np.split(own[["x", "value"]].to_numpy(float), cuts)
         color = COLORS[lines.get(str(line), 0) % len(COLORS)] if len(lines) > 1 else "0.45"
         alpha = float(np.clip(2 / math.sqrt(len(segments) * len(lines) ** 2), 0.07, 0.6))

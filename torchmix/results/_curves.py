@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,24 +17,70 @@ from ..data._blocks import Block
 from ..inference._indexing import Indexing
 from ..inference._natural import interval, normal_quantile
 from ..inference._uncertainty import Uncertainty
+from ..means import Free, Linear
+from ..means._base import Curve
 from ..mixture._parts import Parts
 from ..mixture._reference import curve_rows
+
+# Rows times parameters in one piece: a factor with many levels makes both large.
+_ELEMENTS = 2**22
 
 
 def _values(group: Group, block: Block) -> Tensor:
     return group.curve(block)[:, :, 0]
 
 
+def _coded_factors(parts: Parts) -> dict[str, list[float]]:
+    """The levels of the columns of numbers that a mean takes as factors, by `by=` or `C()`."""
+    covariates = parts.frozen["covariates"]
+    numbers = [name for name, about in covariates.items() if about["kind"] == "number"]
+    layers = [layer for g in parts.members if g.predictor for layer in g.predictor.layers()]
+    found: dict[str, list[float]] = {}
+    for layer in layers:
+        if isinstance(layer, Curve) and layer.by and layer.by in numbers:
+            found[layer.by] = layer.frozen["levels"]
+        elif isinstance(layer, Free) and layer.by and layer.by in numbers:
+            found[layer.by] = sorted({float(p.split()[0]) for p in layer.frozen["points"]})
+        elif isinstance(layer, Linear):
+            for term, levels in layer.frozen["levels"].items():
+                match = re.match(r"C\((.+?)[,)]", layer._formula._unaliased(term))
+                if match and match[1] in numbers:
+                    found[match[1]] = levels
+    return found
+
+
+def rows_of_curves(
+    parts: Parts, times: Any, at: Mapping[str, Any] | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """As shown to the user, and as the layers read them."""
+    columns = [name for group in parts.members for name in group.curve_columns()]
+    return curve_rows(parts.frozen, columns, times, at, _coded_factors(parts))
+
+
 class Curves:
     def __init__(self, parts: Parts, times: Any, at: Mapping[str, Any] | None) -> None:
-        columns = [name for group in parts.members for name in group.curve_columns()]
         self.parts = parts
-        self.rows, frame = curve_rows(parts.frozen, columns, times, at)
-        self.block = parts.frame_block(frame)
-        with torch.no_grad():
-            self.values = (
-                torch.cat([_values(g, self.block)[0] for g in parts.members]).cpu().numpy()
-            )
+        self.indexing = Indexing(parts)
+        self.rows, self.frame = rows_of_curves(parts, times, at)
+        self.values = np.hstack([self._means(block) for block in self._blocks()])
+
+    def _blocks(self) -> Iterator[Block]:
+        step = max(256, _ELEMENTS // (self.indexing.size * self.parts.n_components))
+        for start in range(0, max(1, len(self.frame)), step):
+            yield self.parts.frame_block(self.frame[start : start + step].reset_index(drop=True))
+
+    @torch.no_grad()
+    def _means(self, block: Block) -> np.ndarray:
+        """[K, rows]"""
+        return torch.cat([_values(group, block)[0] for group in self.parts.members]).cpu().numpy()
+
+    def _errors(self, block: Block, uncertainty: Uncertainty) -> np.ndarray:
+        """[K, rows]"""
+        jacobians = (
+            self.indexing.jacobian(group, group.n_components, partial(_values, group, block))
+            for group in self.parts.members
+        )
+        return np.vstack([uncertainty.errors(jacobian) for jacobian in jacobians])
 
     def wide(self) -> pd.DataFrame:
         rows = self.rows
@@ -44,13 +91,7 @@ class Curves:
         parts, mean, quantile = self.parts, self.values.ravel(), normal_quantile(level)
         errors = np.full(len(mean), np.nan)
         if uncertainty is not None:
-            indexing, found = Indexing(parts), []
-            for group in parts.members:
-                jacobian = indexing.jacobian(
-                    group, group.n_components, partial(_values, group, self.block)
-                )
-                found.append(uncertainty.errors(jacobian).ravel())
-            errors = np.concatenate(found)
+            errors = np.hstack([self._errors(b, uncertainty) for b in self._blocks()]).ravel()
         lower, upper = np.empty((2, len(mean)))
         ends = np.cumsum(parts.sizes) * len(self.rows)
         for group, own in zip(

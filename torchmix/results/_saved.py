@@ -22,10 +22,12 @@ from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
 from .._core.layer import Layer
 from ..components import _binomial, _custom, _noise, _poisson, _student  # noqa: F401  (fills the registry)
+from ..data._layout import arrange
 from ..data._table import Names, Table, as_array
 from ..inference._uncertainty import Uncertainty
 from ..mixture._model import Mixture
 from ..mixture._parts import Parts
+from ..mixture._reference import combinations, trim_samples
 from ._fit import Fit
 from ._record import Record
 from ._scores import Scores
@@ -34,6 +36,8 @@ FORMAT = 1
 # Each turns the description and the tensors of one format into those of the next, in place.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {}
 _VALUES_INCLUDED = 5_000_000
+# A file that lists exactly this many combinations of levels may have had its list cut short.
+_CUT_SHORT = 24
 
 
 def describe(value: Any) -> Any:
@@ -193,6 +197,7 @@ def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module
     if modules:
         raise TorchmixError(f"{len(modules)} more modules were given than the model has.")
     parts.thaw(description["frozen"])
+    trim_samples(parts.frozen)
     parts.load_state_dict(
         {k.removeprefix("model."): v for k, v in store.tensors.items() if k.startswith("model.")}
     )
@@ -209,6 +214,7 @@ def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module
             origin=data["origin"],
             source=data["source"],
         )
+        _complete_levels(parts, table)
     scores = Scores(**store.get_fields(description["scores"]))
     fit = Fit(
         parts, table, store.get_index(description["ids"]), scores, Record(**description["record"])
@@ -216,4 +222,15 @@ def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module
     fit._uncertainties = {
         kind: Uncertainty(**store.get_fields(u)) for kind, u in description["uncertainty"]
     }
+    if table is not None and parts.roughness() is not None:
+        # A file does not say whether its sandwich holds the penalty, and the data give it anew.
+        fit._uncertainties.pop(True, None)
     return fit
+
+
+def _complete_levels(parts: Parts, table: Table) -> None:
+    levels = pd.DataFrame(parts.frozen["levels"])
+    if len(levels) == _CUT_SHORT:
+        frame = arrange(table, parts.needs()).frame
+        found = pd.concat([levels, frame[levels.columns]], ignore_index=True)
+        parts.frozen["levels"] = combinations(found)
