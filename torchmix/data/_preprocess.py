@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -95,8 +94,8 @@ def most_variable(table: Table, count: int) -> Table:
     return table.take(kept).noted(f"Kept the {count:,} most variable of {len(table):,} units.")
 
 
-def repeat_steps(table: Table, steps: list[dict[str, Any]], origin: str | None) -> Table:
-    """Bring new data to the state in which a model saw its own."""
+def repeat_steps(table: Table, steps: list[dict[str, Any]]) -> Table:
+    """Bring the values of new data to the state in which a model saw its own."""
     if list(table.steps) != steps[: len(table.steps)]:
         done, wanted = ([s["step"] for s in each] or "nothing" for each in (table.steps, steps))
         raise TorchmixError(
@@ -108,8 +107,4 @@ def repeat_steps(table: Table, steps: list[dict[str, Any]], origin: str | None) 
             table = log_transform(table, step["base"], step["pseudocount"])
         else:
             table = standardize(table)
-    if origin and table.origin and origin != table.origin and table.names.time:
-        shift = (pd.Timestamp(table.origin) - pd.Timestamp(origin)) / pd.Timedelta(days=1)
-        rows = table.rows.assign(**{table.names.time: table.rows[table.names.time] + shift})
-        table = replace(table, rows=rows, origin=origin)
     return table

@@ -18,8 +18,9 @@ from ..data._blocks import Block
 from ..data._order import pilot_table
 from ..data._profiles import Profiles, table_of
 from ..data._table import Names, Table, index_like
+from ._new_data import in_model_time, possible_dataset
 from ._parts import Parts
-from ._reference import sample_rows
+from ._reference import sample_rows, trim_samples
 from ._seeding import Seeder, draw
 from ._sweep import Sweep
 
@@ -95,7 +96,7 @@ class Mixture(Layer):
         """
         parts, table = self._parts, self._table(batch)
         result = parts.like.new_zeros(len(table))
-        for block in parts.blocks(parts.dataset(table)):
+        for block in parts.blocks(possible_dataset(parts, table)):
             value = parts.joint(block)[0].logsumexp(0) - block.log_jacobian
             result = result.index_copy(0, _positions(block), value)
         return result
@@ -105,7 +106,7 @@ class Mixture(Layer):
     def posterior(self, batch: Profiles | Tensor) -> Tensor:
         """[units, K] probabilities. A unit with no usable value gets the mixing weights."""
         parts, table = self._parts, self._table(batch)
-        dataset = parts.dataset(table)
+        dataset = possible_dataset(parts, table)
         result = parts.typical_weights().expand(len(table), -1)
         for block in parts.blocks(dataset):
             result = result.index_copy(0, _positions(block), parts.joint(block)[0].softmax(0).T)
@@ -125,7 +126,7 @@ class Mixture(Layer):
         """
         parts, table, generator = self._parts, table_of(data), np.random.default_rng(seed)
         values, labels = np.full(table.values.numel(), np.nan), np.full(len(table), -1)
-        dataset = parts.dataset(table)
+        dataset = possible_dataset(parts, in_model_time(parts, table))
         for block in parts.blocks(dataset, dense=not dataset.layout.grid):
             weights = parts.mixing.log_weights(block)[0].exp().T.expand(len(block), -1)
             chosen = draw(weights, 1, generator)[:, 0]
@@ -148,7 +149,7 @@ class Mixture(Layer):
     def _table(self, batch: Profiles | Tensor) -> Table:
         self._parts.require_frozen()
         if not isinstance(batch, Tensor):
-            return table_of(batch)
+            return in_model_time(self._parts, table_of(batch))
         frozen = self._parts.frozen
         rows = sample_rows(frozen)
         if rows is None or batch.ndim != 2 or batch.shape[1] != len(rows):
@@ -166,7 +167,10 @@ class Mixture(Layer):
     def set_extra_state(self, state: Any) -> None:
         """Runs before the parameters are loaded, so an uninitialised model can load them too."""
         parts, tree = self._parts, serial.from_bytes(state)
-        if not tree or serial.dumps(tree) == serial.dumps(parts.frozen_tree()):
+        if not tree:
+            return
+        trim_samples(tree[""])
+        if serial.dumps(tree) == serial.dumps(parts.frozen_tree()):
             return
         before = [(slot.layer, slot.name, slot.get()) for slot in parts.trainable()]
         parts.thaw(tree)

@@ -23,9 +23,11 @@ from ..inference._louis import Information, louis_information
 from ..inference._natural import Natural
 from ..inference._uncertainty import Uncertainty, invert
 from ..mixture._model import Mixture, wrap
+from ..mixture._new_data import in_model_time, possible_dataset
 from ..mixture._parts import Parts
 from . import _summary, _units
 from ._curves import Curves
+from ._impossible import without_impossible
 from ._record import Record
 from ._scores import Prediction, Scores, score
 
@@ -64,8 +66,8 @@ class Fit(Prediction):
 
     def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
         if other is not None:
-            frozen, table = self._parts.frozen, table_of(other)
-            return repeat_steps(table, frozen["steps"], frozen["origin"]) if preprocess else table
+            table = table_of(other)
+            return repeat_steps(table, self._parts.frozen["steps"]) if preprocess else table
         if self._table is None:
             raise TorchmixError(
                 "This needs the data, and the fit was saved without them (include_data)."
@@ -190,8 +192,12 @@ class Fit(Prediction):
     def parameters(self, level: float = 0.95, *, sandwich: bool = False) -> pd.DataFrame:
         """Estimates in the user's units with standard errors and intervals.
 
-        Where an error is not valid it is NaN, and `note` gives the cause. `sandwich` errors stay
-        valid if the covariance is misspecified.
+        Where an error is not valid it is NaN, and `note` gives the cause.
+
+        `sandwich` errors allow for a misspecified covariance, but not for the bias that it gives
+        the estimates where components overlap. With a random intercept left out, 95% bands covered
+        92 to 96% for curves of different shapes, and 31 to 75% for curves that differ in level
+        alone (docs/inference.md).
         """
         table = self._natural.table(self._uncertainty_or_reason(sandwich), level)
         for note, rows in table[table["note"] != ""].groupby("note"):
@@ -229,14 +235,17 @@ class Fit(Prediction):
         return Curves(self._parts, times, at).long(self._uncertainty(sandwich), level)
 
     def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
-        """Assign units, after repeating any `log` and `standardize` that they still lack."""
-        table = self._data(data, preprocess)
-        dataset = self._parts.dataset(table)
-        for note in dataset.layout.notes:
+        """Assign units, after repeating any `log` and `standardize` that they still lack.
+
+        Their times are always converted to the model's unit of time and origin of dates.
+        """
+        table = in_model_time(self._parts, self._data(data, preprocess))
+        dataset = possible_dataset(self._parts, table)
+        scores, failures = without_impossible(self._parts, score(self._parts, dataset), table)
+        notes = [*dataset.layout.notes, *failures]
+        for note in notes:
             warn(note)
-        return Prediction(
-            table.units.index, score(self._parts, dataset), [*table.notes, *dataset.layout.notes]
-        )
+        return Prediction(table.units.index, scores, [*table.notes, *notes])
 
     def impute(self, data: Profiles | None = None) -> Profiles:
         """The data with each missing value replaced by its expectation given the unit's others."""
@@ -255,6 +264,7 @@ class Fit(Prediction):
 
         `fitted` is the curve plus the unit's random effects. `predicted` and `std` describe a value
         given those observed, so they use the serial correlation too. All average over components.
+        `times` and the times of the result are on the model's scale, like those of `curves`.
         """
         return _units.trajectories(self._parts, self._data(data), times)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +11,22 @@ import pandas as pd
 import torch
 
 from .._core.errors import TorchmixError, plural, warn
+from ..components._counts import Counts
 from ..components._gaussian import Gaussian
+from ..covariances._correlated import SeriesTooLong
 from ..data._blocks import Block
 from ..data._build import long_table
 from ..data._profiles import Profiles
 from ..data._table import CELL, SERIES, Table
+from ..data._timescale import Timescale
+from ..mixture._new_data import in_model_time, model_timescale, possible_dataset
 from ..mixture._parts import Parts
 
 
 def _blocks(
     parts: Parts, table: Table, *, unobserved: bool
 ) -> Iterator[tuple[Block, torch.Tensor]]:
-    dataset = parts.dataset(table, unobserved=unobserved)
+    dataset = possible_dataset(parts, table, unobserved=unobserved)
     dense = any(isinstance(group, Gaussian) and not group.independent for group in parts.members)
     for block in parts.blocks(dataset, dense=dense):
         prior = parts.mixing.log_weights(block)
@@ -38,6 +41,7 @@ def _moments(parts: Parts, table: Table, own: bool) -> np.ndarray:
     components plus its predicted random effects.
     """
     result = np.full((2 + own, table.values.numel()), np.nan)
+    needs_level = any(isinstance(group, Counts) and group.level for group in parts.members)
     for block, posterior in _blocks(parts, table, unobserved=True):
         weights, moments = (
             posterior.unsqueeze(-1),
@@ -54,8 +58,11 @@ def _moments(parts: Parts, table: Table, own: bool) -> np.ndarray:
                 for g, moment in zip(parts.members, moments, strict=True)
             ]
             rows.append((weights * parts.by_value(block, curves)).sum(0))
+        found = torch.stack(rows)
+        if needs_level:
+            found[:, block.mask.sum(-1) == 0] = torch.nan
         source = block.source()
-        result[:, source[source >= 0]] = torch.stack(rows).cpu().numpy()[:, source >= 0]
+        result[:, source[source >= 0]] = found.cpu().numpy()[:, source >= 0]
     values = table.values.detach().cpu().numpy().ravel()
     observed = ~np.isnan(values)
     result[0, observed], result[1, observed] = values[observed], 0
@@ -63,22 +70,33 @@ def _moments(parts: Parts, table: Table, own: bool) -> np.ndarray:
 
 
 def imputed(parts: Parts, table: Table) -> tuple[Profiles, Profiles]:
-    """The completed values, and their standard deviations."""
-    moments = _moments_where_possible(parts, table, own=False)
-    if left := int(np.isnan(moments[0]).sum()):
-        warn(
-            f"{plural(left, 'value')} stay missing: their covariates are missing, or the model "
-            "has no parameter for their time."
-        )
+    """The completed values, and their standard deviations, at the table's own times."""
+    moments = _moments_where_possible(parts, in_model_time(parts, table), own=False)
+    _warn_of_missing(moments[0])
     tensors = (torch.from_numpy(row).view(table.values.shape).to(table.values) for row in moments)
     values, deviations = (Profiles(replace(table, values=t, mapped=False)) for t in tensors)
     return values, deviations
 
 
+def _warn_of_missing(means: np.ndarray) -> None:
+    if left := int(np.isnan(means).sum()):
+        warn(
+            f"{plural(left, 'value')} stay missing: their covariates are missing, the model has "
+            "no parameter for their time, or their unit has no value to give it a level."
+        )
+
+
 def _moments_where_possible(parts: Parts, table: Table, own: bool) -> np.ndarray:
     """A model with parameters for each cell knows nothing of one that was never observed."""
-    with suppress(TorchmixError):
+    try:
         return _moments(parts, table, own)
+    except SeriesTooLong:
+        raise
+    except TorchmixError:
+        return _moments_of_seen_cells(parts, table, own)
+
+
+def _moments_of_seen_cells(parts: Parts, table: Table, own: bool) -> np.ndarray:
     missing = table.values.isnan().cpu().numpy()
     cells = table.column(CELL)
     seen = pd.Index(cells).isin(cells[~(missing.all(0) if table.wide else missing)])
@@ -99,6 +117,7 @@ def random_effects(parts: Parts, table: Table) -> pd.DataFrame:
         raise TorchmixError(
             "The model has no random effects. Add them with random=tm.RandomEffects(...)."
         )
+    table = in_model_time(parts, table)
     pieces = []
     for block, posterior in _blocks(parts, table, unobserved=False):
         labels, first, units = posterior.argmax(0).cpu().numpy(), 0, block.unit_positions()
@@ -140,6 +159,14 @@ def _replicate_names(
 
 
 def trajectories(parts: Parts, table: Table, times: Any) -> pd.DataFrame:
+    """`times`, and the times of the result, are on the model's scale."""
+    unit = Timescale.of(table).unit
+    model_unit = model_timescale(parts).unit
+    if times is not None and unit and model_unit and unit != model_unit:
+        warn(
+            f"The data are in {unit}; times= and the result are in the model's unit, {model_unit}."
+        )
+    table = in_model_time(parts, table)
     names, frame = table.names, Profiles(table).to_frame()
     if times is not None:
         table = _extended(parts, table, frame, np.atleast_1d(np.asarray(times, dtype=float)))
@@ -148,6 +175,7 @@ def trajectories(parts: Parts, table: Table, times: Any) -> pd.DataFrame:
     mean, deviation, own = (_moments_where_possible if times is None else _moments)(
         parts, table, True
     )
+    _warn_of_missing(mean)
     kept = [
         name
         for name in (
@@ -168,6 +196,8 @@ def _extended(parts: Parts, table: Table, frame: pd.DataFrame, times: np.ndarray
     names = table.names
     if names.time is None:
         raise TorchmixError("The data have no time axis, so there are no other times to predict.")
+    if not np.isfinite(times).all():
+        raise TorchmixError("The times of a trajectory must be finite numbers.")
     series = [name for name in (names.unit, names.condition, names.replicate) if name]
     new = frame.groupby(series, sort=False).last().reset_index().drop(columns=names.time)
     new = new.merge(pd.DataFrame({names.time: np.unique(times)}), how="cross").assign(
