@@ -51,7 +51,16 @@ def test_louis_information_is_minus_the_hessian(name):
     assert np.abs(information.observed.to_numpy() + hessian).max() < 1e-8 * max(
         1, np.abs(hessian).max() / 100
     )
-    assert np.allclose(information.complete - information.missing, information.observed)
+
+    # The complete information is the curvature of EM's Q, with the memberships held fixed.
+    parts = fit.model._parts
+    joints = [parts.joint(block) for block in parts.blocks(parts.dataset(fit._table))]
+    expected = sum((joint.detach().softmax(1) * joint).sum() for joint in joints)
+    slope = flat_gradient(expected, create_graph=True)
+    curvature = torch.stack([flat_gradient(entry) for entry in slope]).numpy()
+    tolerance = 1e-8 * max(1, np.abs(curvature).max() / 100)
+    assert np.abs(information.complete.to_numpy() + curvature).max() < tolerance
+    assert np.abs(information.missing.to_numpy() - (hessian - curvature)).max() < tolerance
     assert np.linalg.eigvalsh(information.missing).min() > -1e-6
 
 
@@ -111,5 +120,8 @@ def test_blind_starts_create_no_tensor_on_the_default_device(name):
         fit.bands()
     assert np.isfinite(table["estimate"]).all()
     assert not filled.values.isnan().any()
-    assert fit.log_likelihood > fitted(name).log_likelihood - 0.05 * abs(fit.log_likelihood)
+    # Blind starts may find a higher peak than the true labels do. In one penalised case they end
+    # 0.44 lower in the likelihood, which is not what a penalised fit maximises.
+    shortfall = 0.5 if name == "p-spline holes" else 0.01
+    assert fit.log_likelihood > fitted(name).log_likelihood - shortfall
     assert fit.plot().axes[0].lines

@@ -1,5 +1,7 @@
 """Agreement with R's mgcv, flexmix, nlme, lcmm, CORM and mclust on real data."""
 
+from itertools import zip_longest
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ import torch
 import torchmix as tm
 from torchmix import covariances as cov
 from torchmix import means
+
+from . import oracle
 
 RE = tm.RandomEffects
 
@@ -173,6 +177,41 @@ def exact_errors_of_two_classes(frame, expected):
     )
 
 
+def our_names(names, count):
+    """(component, name) for each of lcmm's parameters, among which the membership's come first."""
+    terms = {"intercept": "Intercept", "I(t^2)": "t^2"}
+    time = "t" if "t class1" in names else "Time"
+    common = {
+        "varcov 1": "random_variance[Intercept]",
+        "varcov 2": f"random_covariance[Intercept,{time}]",
+        "varcov 3": f"random_variance[{time}]",
+        "stderr": "variance",
+    }
+    first_of_mean = names.index(f"intercept class{count}") - (count - 1)
+    for position, name in enumerate(names):
+        term, _, number = name.partition(" class")
+        prefix = "membership:" if position < first_of_mean else ""
+        if number:
+            yield int(number) - 1, prefix + terms.get(term, term)
+        else:
+            yield "shared", common.get(term, term)
+
+
+def as_in_lcmm(fit):
+    """Estimates and errors by (component, name), with log-odds for weights and a residual sd."""
+    table = fit.parameters()
+    found = {(r.component, r.name): (r.estimate, r.std_error) for r in table.itertuples()}
+    found["shared", "variance"] = (np.sqrt(found["shared", "variance"][0]), np.nan)
+    weights = table.index[table["name"] == "weight"]
+    covariance = fit.covariance().to_numpy()[np.ix_(weights, weights)]
+    for k in range(len(weights) - 1):
+        contrast = np.eye(len(weights))[k] - np.eye(len(weights))[-1]
+        gradient = contrast / fit.weights
+        error = np.sqrt(gradient @ covariance @ gradient)
+        found[k, "membership:Intercept"] = (contrast @ np.log(fit.weights), error)
+    return found
+
+
 @pytest.mark.parametrize("name", ["shared_and_concomitant", "paquid_2", "paquid_3"])
 def test_latent_class_mixed_models_match_lcmm(shared, name):
     expected = shared.reference("lcmm")["fits"][name]
@@ -183,28 +222,19 @@ def test_latent_class_mixed_models_match_lcmm(shared, name):
     assert fit.n_parameters == expected["n_parameters"]
     assert tm.EMTrainer(seed=0).fit(model, data).log_likelihood >= expected["log_likelihood"] - 1e-2
 
-    table, errors = fit.parameters(), expected["standard_errors_of_fixed_effects"]
+    errors = expected["standard_errors_of_fixed_effects"]
     if name == "paquid_2":
         # On this flat likelihood lcmm's errors are up to 17% below those of the exact Hessian at
         # its own estimates, so that Hessian is the reference.
         errors = exact_errors_of_two_classes(data.to_frame(), expected)[: len(errors)]
-    pairs = list(zip(expected["estimates"], errors, strict=False))
-    if model.membership is None:
-        # lcmm reports the log-odds against the last class; we report the weights.
-        weights = table.index[table["name"] == "weight"]
-        covariance = fit.covariance().to_numpy()[np.ix_(weights, weights)]
-        for k in range(len(weights) - 1):
-            gradient = (
-                np.eye(len(weights))[k] / fit.weights[k]
-                - np.eye(len(weights))[-1] / fit.weights[-1]
-            )
-            assert np.sqrt(gradient @ covariance @ gradient) == pytest.approx(
-                pairs.pop(0)[1], rel=0.02
-            )
-    for estimate, error in pairs:
-        row = table.loc[(table["estimate"] - estimate).abs().idxmin()]
-        assert row["estimate"] == pytest.approx(estimate, abs=0.02 * error)
-        assert row["std_error"] == pytest.approx(error, rel=0.02)
+    found = as_in_lcmm(fit)
+    names = our_names(expected["names"], fit.n_components)
+    for key, estimate, error in zip_longest(names, expected["estimates"], errors):
+        if error is None:  # the reference has no errors for the variances
+            assert found[key][0] == pytest.approx(estimate, rel=2e-3), key
+        else:
+            assert found[key][0] == pytest.approx(estimate, abs=0.02 * error), key
+            assert found[key][1] == pytest.approx(error, rel=0.02), key
 
 
 @pytest.mark.parametrize("name", ["clm_9", "clm_14", "clmm_6"])
@@ -221,6 +251,11 @@ def test_regression_clusters_are_as_good_as_corm(shared, name):
     for init in (expected["start_labels"], None):
         fit = tm.EMTrainer(seed=0).fit(tm.Mixture(group), data, init)
         assert fit.log_likelihood >= expected["log_likelihood"] - 1e-6
+
+
+# Common axes have no closed-form M-step. The two programs iterate for them differently, so from one
+# start they end at different points, where torchmix is higher by 2.2 and 20.6.
+ABOVE_MCLUST = {"EVE": 2.5, "VVE": 21}
 
 
 @pytest.fixture(scope="module")
@@ -252,7 +287,21 @@ def test_eigenvalue_models_match_mclust(shared, first_eight, name):
     expected = shared.reference("mclust")["fits"][name]
     fit = fit_one(*first_eight, covariance=cov.Eigen(name))
     assert fit.n_parameters == expected["n_parameters"]
-    assert fit.log_likelihood >= expected["log_likelihood"] - 0.01
+    gain = fit.log_likelihood - expected["log_likelihood"]
+    if name not in ABOVE_MCLUST:
+        assert gain == pytest.approx(0, abs=1e-3)
+        assert fit.weights == pytest.approx(expected["weights"], abs=1e-3)
+        return
+    assert 0 <= gain < ABOVE_MCLUST[name]
+    # The gain is no artefact: the likelihood is that of matrices which keep to the constraints.
+    assert oracle.log_densities(fit).sum() == pytest.approx(fit.log_likelihood, abs=1e-6)
+    rows = pd.DataFrame({"time": fit.data.times})
+    first, *others = (
+        oracle.covariance(group, p, rows, fit.data.times) for group, p in oracle.by_component(fit)
+    )
+    for other in others:
+        assert first @ other == pytest.approx(other @ first, abs=1e-10)
+        assert name == "VVE" or np.linalg.det(other) / np.linalg.det(first) == pytest.approx(1)
 
 
 def test_uniform_noise_matches_mclust(shared, first_eight):
