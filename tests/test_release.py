@@ -149,8 +149,8 @@ def test_a_saved_formula_runs_no_code(formula, tmp_path, monkeypatch):
 
 def test_files_that_are_no_fit_are_refused(tmp_path):
     path = fitted("spherical").save(tmp_path / "fit")
-    with pytest.raises(tm.TorchmixError, match=r"format 2.*Upgrade"):
-        tm.load(rewritten(path, lambda d: None, "2"))
+    with pytest.raises(tm.TorchmixError, match=r"format 3.*Upgrade"):
+        tm.load(rewritten(path, lambda d: None, "3"))
     with pytest.raises(tm.TorchmixError, match="damaged"):
         tm.load(rewritten(path, lambda d: d["groups"][0].update(layer="os.system")))
     torch.save(np.zeros(3), path)

@@ -23,7 +23,7 @@ app = typer.Typer(
 
 _ARGUMENTS = (
     "unit|time|value|replicate|samples|columns|duplicates|sheet|encoding|decimal|"
-    "shared|membership|trials|max_iter|size_factors|device"
+    "shared|membership|trials|max_iter|min_weight|covariance|smoothing|size_factors|device"
 )
 
 

@@ -41,7 +41,8 @@ class Correlated(Scaled):
     def bounded(self, name: str, slot: str, value: Tensor, link: Link) -> Estimate:
         """An estimate that is on the boundary when the parameter `slot` is near a limit."""
         limits = self._slots[slot]
-        edge = (limits.get() <= limits.lower + 1) | (limits.get() >= limits.upper - 1)
+        lower, upper = limits.bounds()
+        edge = (limits.get() <= lower + 1) | (limits.get() >= upper - 1)
         return Estimate([name], value, link, self.tied, edge)
 
 

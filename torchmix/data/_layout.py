@@ -53,6 +53,7 @@ class Layout:
     offsets: np.ndarray | None = None
     index: np.ndarray | None = None
     source: np.ndarray | None = None  # of each value in the table's flattened values; -1 if none
+    uninformative: np.ndarray | None = None  # flags the units whose values say nothing
 
     @property
     def grid(self) -> bool:

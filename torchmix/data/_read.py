@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import TorchmixError, listing, one_of, plural, warn
+from .._core.errors import TorchmixError, flag, listing, one_of, plural, warn
 from .._core.files import PathLike
 from ._build import check_roles, long_table, wide_table, with_suffixes
 from ._cells import as_annotation, as_ids, as_numbers, is_number
@@ -66,6 +66,7 @@ def read(
         separator: The field separator, likewise.
         decimal: The decimal mark, likewise.
     """
+    transpose = flag("transpose", transpose)
     one_of("duplicates", duplicates, ["error", "keep", "mean"])
     ids = [name for name in (unit, replicate if value else None) if name is not None]
     source = open_source(path, Options(sheet, encoding, separator, decimal, ids))
@@ -160,7 +161,7 @@ def _transposed(source: Source) -> Source:
         for name, dtype in zip(rest.columns, rest.dtypes, strict=True)
     ]
     about = rest.loc[:, described].set_axis(names)
-    cells = rest.loc[:, [not flag for flag in described]].set_axis(names).T
+    cells = rest.loc[:, [not each for each in described]].set_axis(names).T
     layout = f"{source.layout}, transposed"
     return Source(cells.reset_index(), layout, 0, [], about, source.decimal, source.notes)
 

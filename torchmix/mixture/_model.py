@@ -122,7 +122,8 @@ class Mixture(Layer):
     def sample(self, data: Profiles, seed: int | None = 0) -> Profiles:
         """New values for the units, times and covariates of `data`; missing ones stay missing.
 
-        `units["component"]` holds the component that each unit was drawn from.
+        `units["component"]` holds the component that each unit was drawn from. Units that say
+        nothing, such as those without counts under `level=True`, keep their values and get -1.
         """
         parts, table, generator = self._parts, table_of(data), np.random.default_rng(seed)
         values, labels = np.full(table.values.numel(), np.nan), np.full(len(table), -1)
@@ -136,6 +137,8 @@ class Mixture(Layer):
             values[block.source()[observed]] = drawn.cpu().numpy()[observed]
             labels[block.units] = chosen.cpu().numpy()
         drawn = torch.from_numpy(values).view(table.values.shape).to(table.values.device)
+        if (kept := dataset.layout.uninformative) is not None:
+            drawn = drawn.where(~drawn.isnan(), table.blanked(~kept).values)
         return Profiles(
             replace(
                 table,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..covariances import Custom, Exchangeable, SquaredExponential
 from ..data._blocks import Dataset
-from ..data._layout import Layout, arrange
+from ..data._layout import Layout
 from ..data._table import Table
 from ..data._timescale import Timescale, on_timescale
 from ._parts import Parts
@@ -43,7 +43,7 @@ def possible_dataset(parts: Parts, table: Table, *, unobserved: bool = False) ->
     dataset = parts.dataset(table, unobserved=unobserved)
     if dataset.layout.grid and _grid_fails(parts, dataset.layout, unobserved):
         needs = replace(parts.needs(), prefers_grid=lambda cells, units: False)
-        dataset = parts.encode(arrange(dataset.layout.table, needs, unobserved=unobserved))
+        dataset = parts.encode(parts._arranged(table, needs, unobserved=unobserved))
     for layer in parts.layers():
         if isinstance(layer, Exchangeable):
             layer.require_possible(dataset.layout)

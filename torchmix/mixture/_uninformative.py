@@ -39,4 +39,4 @@ def without(layout: Layout, needs: Needs, found: Uninformative, *, unobserved: b
         return replace(layout, counts=layout.counts * ~found.units)
     note = f"Left out {plural(int(found.units.sum()), 'unit')} {found.reason} (label -1)."
     layout = arrange(layout.table, needs, excluded=found.units)
-    return replace(layout, notes=(*layout.notes, note))
+    return replace(layout, notes=(*layout.notes, note), uninformative=found.units)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.collective import ALONE, Collective
-from .._core.errors import TorchmixError, listing, warn
+from .._core.errors import TorchmixError, flag, listing, warn
 from .._core.files import PathLike
 from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles, table_of
@@ -67,7 +67,8 @@ class Fit(Prediction):
     def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
         if other is not None:
             table = table_of(other)
-            return repeat_steps(table, self._parts.frozen["steps"]) if preprocess else table
+            steps = self._parts.frozen["steps"]
+            return repeat_steps(table, steps) if flag("preprocess", preprocess) else table
         if self._table is None:
             raise TorchmixError(
                 "This needs the data, and the fit was saved without them (include_data)."
@@ -139,7 +140,7 @@ class Fit(Prediction):
 
     @property
     def stop_reason(self) -> str:
-        """One of "converged", "max_iter", "stalled", "callback" or "interrupted"."""
+        """One of "converged", "max_iter", "stalled", "unbounded", "callback" or "interrupted"."""
         return self._record.stop_reason
 
     @property
@@ -177,6 +178,7 @@ class Fit(Prediction):
         return self._information
 
     def _uncertainty(self, sandwich: bool = False) -> Uncertainty:
+        sandwich = flag("sandwich", sandwich)
         if sandwich not in self._uncertainties:
             self._uncertainties[sandwich] = invert(
                 self._information, Indexing(self._parts), sandwich
@@ -184,6 +186,7 @@ class Fit(Prediction):
         return self._uncertainties[sandwich]
 
     def _uncertainty_or_reason(self, sandwich: bool = False) -> Uncertainty | str:
+        sandwich = flag("sandwich", sandwich)
         try:
             return self._uncertainty(sandwich)
         except TorchmixError as reason:
@@ -292,7 +295,9 @@ class Fit(Prediction):
         """Write the fit for `torchmix.load`. By default with the data, up to 5 million values."""
         from ._saved import save
 
-        return save(self, path, include_data)
+        return save(
+            self, path, None if include_data is None else flag("include_data", include_data)
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -32,9 +32,11 @@ from ._fit import Fit
 from ._record import Record
 from ._scores import Scores
 
-FORMAT = 1
+FORMAT = 2
 # Each turns the description and the tensors of one format into those of the next, in place.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {
+    1: lambda description, tensors: None,  # the layers have defaults for the facts that it lacks
+}
 _VALUES_INCLUDED = 5_000_000
 # A file that lists exactly this many combinations of levels may have had its list cut short.
 _CUT_SHORT = 24

@@ -16,6 +16,7 @@ from .._core import limits
 from .._core.collective import Collective
 from .._core.errors import TorchmixError, one_of, plural, warn, whole_number
 from .._core.files import PathLike
+from ..covariances._correlated import SeriesTooLong
 from ..data._order import canonical_order
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
@@ -171,9 +172,8 @@ def _common_units(models: dict[str, Mixture], table: Table) -> Table:
         return table
     unused = []
     for model in models.values():
-        parts = model.fresh()._parts
-        before, after = (parts.first_layout(table, screened=flag).counts for flag in (False, True))
-        unused.append(after < before)
+        flags = model.fresh()._parts.first_layout(table).uninformative
+        unused.append(np.zeros(len(table), dtype=bool) if flags is None else flags)
     some, every = np.any(unused, 0), np.all(unused, 0)
     if (some == every).all():
         return table
@@ -262,5 +262,12 @@ def _cross_validate(
         fits = _fit_grid(models, counts, settings, table.take(np.setdiff1d(order, held)))
         test = Profiles(table.take(held))
         for key in totals:
-            totals[key] += fits[key].predict(test).log_likelihood if key in fits else -np.inf
+            totals[key] += _held_out(fits[key], test) if key in fits else -np.inf
     return totals
+
+
+def _held_out(fit: Fit, data: Profiles) -> float:
+    try:
+        return fit.predict(data).log_likelihood
+    except SeriesTooLong:
+        return -np.inf

@@ -135,7 +135,7 @@ def _spawn(
             torch.multiprocessing.ProcessRaisedException,
         ) as error:
             if (folder / "refusal").exists():
-                raise TorchmixError((folder / "refusal").read_text()) from None
+                raise TorchmixError((folder / "refusal").read_text("utf-8")) from None
             raise RuntimeError(f"One of the fit's processes died: {error}") from None
         finally:
             for key in ("MASTER_PORT", "MASTER_ADDR", "LT_CLI_USED"):
@@ -154,7 +154,7 @@ def _work(fabric: Any, folder: Path, threads: int) -> None:
         with torch.no_grad():
             fits = job(_on_own_device(settings), table, init, group)
     except TorchmixError as error:
-        (folder / "refusal").write_text(str(error))
+        (folder / "refusal").write_text(str(error), "utf-8")
         raise
     if group.rank == 0:
         (folder / "result").write_bytes(
