@@ -8,7 +8,7 @@ from scipy import stats
 import torchmix as tm
 from torchmix import covariances as cov
 from torchmix import means
-from torchmix.data._resolution import resolution
+from torchmix.design._resolution import resolution
 
 TIMES = np.array([0.0, 1, 3, 6, 10])
 KIND = np.arange(240) % 3

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmix as tm
-from torchmix.data import _blocks
+from torchmix.design import _blocks
 
 from . import oracle
 from .zoo import CASES, MODULES, dataset, fit_case, fitted

@@ -12,7 +12,7 @@ import pandas as pd
 from .._core.errors import TorchmixError, plural
 from ..data._profiles import Profiles
 from ..data._read import read
-from ..data._table import label
+from ..io._cells import label
 from ._flags import Flags
 from ._replay import read_as_model
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import TorchmixError
-from ..data._decode import read_bytes, shows_encoding
 from ..data._profiles import Profiles
 from ..data._read import read
-from ..data._sources import NoSuchSheet, format_of, read_sheet
+from ..io._decode import read_bytes, shows_encoding
+from ..io._sources import NoSuchSheet, format_of, read_sheet
 from ..mixture._reference import sample_rows
 
 _TEXT_OPTIONS = ("encoding", "decimal", "separator")

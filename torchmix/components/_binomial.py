@@ -9,8 +9,8 @@ from torch.nn.functional import logsigmoid
 
 from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Layer, Link
-from ..data._blocks import Block, Encoded
-from ..data._layout import Layout
+from ..design._blocks import Block, Encoded
+from ..design._layout import Layout
 from ..means._base import Mean
 from ._counts import Counts
 from ._group import Uninformative

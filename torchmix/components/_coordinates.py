@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data._basis import orthonormalizer
+from ..design._basis import orthonormalizer
 from ..means._base import Penalty
 
 

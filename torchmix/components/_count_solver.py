@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._core.linalg import TINY, outer, times
 from .._core.newton import Statistics
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ._grid_fit import GridFit
 from ._group import Solver
 from ._predictor import Phase

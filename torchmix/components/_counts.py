@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError, flag
 from .._core.layer import Estimate, Layer, Link
-from ..data._blocks import Block, Dataset, Encoded
-from ..data._layout import Layout
-from ..data._survey import Survey
+from ..design._blocks import Block, Dataset, Encoded
+from ..design._layout import Layout
+from ..design._summary import DataSummary
 from ..means._base import Mean
 from ._count_solver import CountSolver
 from ._group import GradientSolver, Group, Solver, Uninformative
@@ -83,9 +83,9 @@ class Counts(Group):
         units = (layout.extremes()[1] == 0) | (layout.counts == 1)
         return Uninformative(units, "with no counts or a single value, and so a level but no shape")
 
-    def freeze(self, survey: Survey) -> None:
-        self.predictor.freeze(survey, constant_first=self.level)
-        self.offsets.freeze(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        self.predictor.freeze(summary, constant_first=self.level)
+        self.offsets.freeze(summary)
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
         return {

@@ -13,9 +13,9 @@ from torch.distributions import Distribution
 from .._core.errors import TorchmixError
 from .._core.layer import Estimate, Layer
 from .._core.replicas import Replicas
-from ..data._blocks import Block, Encoded
-from ..data._inputs import Inputs
-from ..data._survey import Survey
+from ..design._blocks import Block, Encoded
+from ..design._inputs import Inputs
+from ..design._summary import DataSummary
 from ._group import Group
 
 
@@ -44,8 +44,8 @@ class CustomGroup(Group):
     def columns(self) -> list[str]:
         return self.inputs.columns
 
-    def freeze(self, survey: Survey) -> None:
-        self.inputs.check(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        self.inputs.check(summary)
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
         return {self: {"inputs": self.inputs.matrix(frame)}}

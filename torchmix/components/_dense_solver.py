@@ -19,7 +19,7 @@ from .._core.linalg import (
     times,
 )
 from .._core.newton import Statistics
-from ..data._blocks import Block, Dataset, Patterns
+from ..design._blocks import Block, Dataset, Patterns
 from ._grid_fit import GridFit
 from ._group import LinearSolver
 from ._normal import Completed, Dense, Distances, join

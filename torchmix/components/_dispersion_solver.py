@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.linalg import TINY
 from .._core.newton import Statistics
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ._count_solver import CountSolver
 
 if TYPE_CHECKING:

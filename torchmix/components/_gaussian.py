@@ -15,9 +15,9 @@ from .._core.linalg import cholesky, diagonal, times
 from ..covariances import Spherical
 from ..covariances._base import Covariance, Scaled, observed_part
 from ..covariances._random import RandomEffects
-from ..data._blocks import Block, Dataset, Encoded
-from ..data._layout import Layout
-from ..data._survey import Survey
+from ..design._blocks import Block, Dataset, Encoded
+from ..design._layout import Layout
+from ..design._summary import DataSummary
 from ..means._base import Mean
 from ._dense_solver import DenseSolver
 from ._group import GradientSolver, Group, Solver
@@ -95,12 +95,12 @@ class Gaussian(Group):
     def check(self, layout: Layout) -> None:
         self.covariance.check(layout)
 
-    def freeze(self, survey: Survey) -> None:
-        self.predictor.freeze(survey)
-        self.covariance.freeze(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        self.predictor.freeze(summary)
+        self.covariance.freeze(summary)
         for effects in self.effects:
-            effects.freeze(survey)
-        self.frozen = {"scaling": [survey.scaling.center, survey.scaling.scale]}
+            effects.freeze(summary)
+        self.frozen = {"scaling": [summary.scaling.center, summary.scaling.scale]}
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
         encoded: dict[Layer, Encoded] = {effects: effects.encode(frame) for effects in self.effects}

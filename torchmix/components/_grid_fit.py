@@ -7,7 +7,7 @@ from torch import Tensor
 from .._core.autodiff import Coordinates
 from .._core.linalg import diagonal, outer, times
 from .._core.newton import Newton, quasi_newton
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ..means._base import NonlinearMean
 from ._predictor import Phase, Predictor
 

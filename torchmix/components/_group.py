@@ -21,9 +21,9 @@ from .._core.errors import whole_number
 from .._core.layer import Estimate, Layer, Link
 from .._core.newton import Newton, Statistics
 from ..covariances._base import Covariance
-from ..data._blocks import Block, Dataset, Encoded
-from ..data._layout import Layout
-from ..data._survey import Survey
+from ..design._blocks import Block, Dataset, Encoded
+from ..design._layout import Layout
+from ..design._summary import DataSummary
 from ._predictor import Phase, Predictor
 
 
@@ -68,7 +68,7 @@ class Group(Layer):
         """The units whose values say nothing about these components."""
         return None
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         raise NotImplementedError
 
     def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:

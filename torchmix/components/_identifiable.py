@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.autodiff import Coordinates
 from .._core.errors import TorchmixError
 from .._core.linalg import outer
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 
 if TYPE_CHECKING:
     from ._gaussian import Gaussian

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core.layer import LOG_2PI
 from .._core.newton import Statistics
 from ..covariances import Spherical
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ._grid_fit import GridFit
 from ._group import LinearSolver
 from ._normal import Distances

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._core.errors import number
 from .._core.layer import Estimate, Layer
-from ..data._blocks import Block, Encoded
-from ..data._survey import Survey
 from ..data._table import CELL, POINT
+from ..design._blocks import Block, Encoded
+from ..design._summary import DataSummary
 from ..means import Constant, Free
 from ._gaussian import Gaussian
 from ._group import Group
@@ -44,8 +44,8 @@ class UniformNoise(Group):
     def scale_free(self) -> bool:
         return True
 
-    def freeze(self, survey: Survey) -> None:
-        cells, extra = survey.cells, self.frozen["counts"]
+    def freeze(self, summary: DataSummary) -> None:
+        cells, extra = summary.cells, self.frozen["counts"]
         low, high = float(cells["low"].min()), float(cells["high"].max())
         # The last entry is the overall range, which also serves constant and unknown cells.
         own = cells[cells["high"] > cells["low"]] if self.frozen["gridded"] else cells[:0]
@@ -152,11 +152,11 @@ class NormalNoise(Gaussian):
     def adapt(self, gridded: bool, counts: bool) -> None:
         self.predictor.mean = _NoiseMean() if gridded else Constant()
 
-    def freeze(self, survey: Survey) -> None:
-        super().freeze(survey)
-        least = self.min_variance or survey.spreads.overall.deviation**2
+    def freeze(self, summary: DataSummary) -> None:
+        super().freeze(summary)
+        least = self.min_variance or summary.spreads.overall.deviation**2
         frozen = self.covariance.frozen
-        frozen["floors"] = frozen["floors"].clip(least / survey.scaling.scale**2)
+        frozen["floors"] = frozen["floors"].clip(least / summary.scaling.scale**2)
 
     def collapsible(self) -> None:
         return None

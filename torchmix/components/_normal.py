@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import cholesky, inverse_factor, log_determinant, times
-from ..data._blocks import Block, Patterns
+from ..design._blocks import Block, Patterns
 
 
 class Distances(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.newton import Newton, Statistics
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ._group import Solver
 from ._normal import Distances
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._core.errors import TorchmixError
 from .._core.layer import Layer
-from ..data._survey import Survey, positions_in
 from ..data._table import CELL
+from ..design._summary import DataSummary, positions_in
 
 _METHODS = ("total", "median-ratio")
 
@@ -34,25 +34,25 @@ class Offsets(Layer):
         sizes = [] if self.size_factors is None else [self._column or CELL]
         return sizes + ([self.offset] if self.offset else [])
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         for name in (self.offset, self._column):
             if name is not None:
-                survey.numbers(name)
+                summary.numbers(name)
         if self.size_factors is None or self._column is not None:
             return
-        if not survey.table.gridded():
+        if not summary.table.gridded():
             raise TorchmixError("Size factors need samples that the units share; give a column.")
-        cells = survey.cells.index
+        cells = summary.cells.index
         if isinstance(self.size_factors, list):
-            cells = pd.Index(survey.table.column(CELL)).unique()
+            cells = pd.Index(summary.table.column(CELL)).unique()
             if len(self.size_factors) != len(cells):
                 raise TorchmixError(
                     f"There are {len(self.size_factors)} size factors for {len(cells)} samples."
                 )
             factors = np.array(self.size_factors)
         else:
-            mean = (survey.cells["total"] / survey.cells["count"]).to_numpy()
-            factors = mean if self.size_factors == "total" else _median_ratios(survey, cells)
+            mean = (summary.cells["total"] / summary.cells["count"]).to_numpy()
+            factors = mean if self.size_factors == "total" else _median_ratios(summary, cells)
             if (factors <= 0).any():
                 empty = cells[int(factors.argmin())]
                 raise TorchmixError(f"Sample {str(empty)!r} has no counts, so no size. Remove it.")
@@ -75,10 +75,10 @@ class Offsets(Layer):
         return offset + np.log(factors)
 
 
-def _median_ratios(survey: Survey, cells: pd.Index) -> np.ndarray:
+def _median_ratios(summary: DataSummary, cells: pd.Index) -> np.ndarray:
     """Each sample's median ratio to the genes' geometric means, over genes with no zero."""
-    table = survey.table
-    if survey.collective.size > 1:
+    table = summary.table
+    if summary.collective.size > 1:
         raise TorchmixError(
             "A median does not add over processes. Use size_factors='total' or a list."
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from .._core.layer import Estimate
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ._count_solver import CountSolver
 from ._counts import Counts, contract
 from ._dispersion_solver import DispersionSolver

@@ -13,9 +13,9 @@ from .._core.errors import TorchmixError
 from .._core.layer import Estimate, Layer
 from .._core.linalg import TINY, diagonal, solve_arrow, times
 from .._core.newton import Statistics
-from ..data._basis import condense
-from ..data._blocks import Block, Encoded
-from ..data._survey import Survey
+from ..design._basis import condense
+from ..design._blocks import Block, Encoded
+from ..design._summary import DataSummary
 from ..means import Free, Linear
 from ..means._base import INTERCEPT, LinearMean, Mean, NonlinearMean
 from ._coordinates import inner_coordinates
@@ -55,16 +55,16 @@ class Predictor(Layer):
         """Whether each point has a coefficient of its own, and nothing else."""
         return self.mean.pointwise and self.common is None
 
-    def freeze(self, survey: Survey, constant_first: bool = False) -> None:
-        mean, scaling = self.mean, survey.scaling
-        mean.freeze(survey)
+    def freeze(self, summary: DataSummary, constant_first: bool = False) -> None:
+        mean, scaling = self.mean, summary.scaling
+        mean.freeze(summary)
         mean.frozen.update(center=scaling.center, scale=scaling.scale)
         names, penalties = (
             (mean.names(), mean.penalties()) if isinstance(mean, LinearMean) else ([], [])
         )
         n_local = len(names)
         if self.common is not None:
-            self.common.freeze(survey)
+            self.common.freeze(summary)
             names = names + [name for name in self.common.names() if name != INTERCEPT]
             if len(names) == n_local:
                 raise TorchmixError(f"shared={self.shared!r} has no term but the intercept.")
@@ -77,7 +77,7 @@ class Predictor(Layer):
         def with_ones(frame: pd.DataFrame) -> np.ndarray:
             return np.column_stack([self._raw_design(frame), np.ones(len(frame))])
 
-        condensed = condense(with_ones, survey.frame, survey.weights)
+        condensed = condense(with_ones, summary.frame, summary.frequencies)
         self.frozen = {
             **inner_coordinates(condensed, names, n_local, penalties, constant_first),
             "names": names,

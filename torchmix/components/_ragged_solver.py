@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.linalg import times
 from .._core.newton import Statistics
 from ..covariances._base import Scaled
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ._normal_solver import NormalSolver
 
 

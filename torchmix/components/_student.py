@@ -14,7 +14,7 @@ from .._core.layer import Estimate
 from .._core.newton import Newton, Statistics
 from ..covariances._base import Covariance
 from ..covariances._random import RandomEffects
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ..means._base import Mean
 from ._gaussian import Gaussian
 from ._group import Solver

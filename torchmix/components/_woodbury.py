@@ -16,7 +16,7 @@ from .._core.linalg import cholesky, identity, log_determinant, outer
 from ..covariances import Spherical
 from ..covariances._base import Covariance
 from ..covariances._random import RandomEffects
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ._normal import Distances
 from ._predictor import Predictor
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Estimate
 from .._core.linalg import identity, outer
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ._correlated import ATANH_LIMIT, Stepped
 
 

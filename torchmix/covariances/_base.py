@@ -12,11 +12,12 @@ from torch import Tensor
 from .._core.errors import TorchmixError, listing
 from .._core.layer import FLOOR, Estimate, Layer
 from .._core.linalg import cholesky, eigh, log_determinant, outer
-from ..data._basis import check_width
-from ..data._blocks import Block, Encoded
-from ..data._layout import Layout
-from ..data._survey import Survey, positions_in
-from ..data._table import CELL, SERIES, label
+from ..data._table import CELL, SERIES
+from ..design._basis import check_width
+from ..design._blocks import Block, Encoded
+from ..design._layout import Layout
+from ..design._summary import DataSummary, positions_in
+from ..io._cells import label
 from ._floors import AT_FLOOR, freeze_floors
 
 STRUCTURED = "Spherical(), CAR1() or random effects"
@@ -40,7 +41,7 @@ class Covariance(Layer):
     def columns(self) -> list[str]:
         return []
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         """Record levels and scalings in `frozen`."""
 
     def check(self, layout: Layout) -> None:
@@ -141,10 +142,10 @@ class Scaled(Covariance):
     def columns(self) -> list[str]:
         return [self.factor] if self.factor else []
 
-    def freeze(self, survey: Survey) -> None:
-        levels = survey.levels(self.factor) if self.factor else [None]
+    def freeze(self, summary: DataSummary) -> None:
+        levels = summary.levels(self.factor) if self.factor else [None]
         check_width(len(levels), repr(self), "Use a factor with fewer levels, or Spherical().")
-        self.frozen = {"levels": levels, **freeze_floors(survey, self.factor, levels)}
+        self.frozen = {"levels": levels, **freeze_floors(summary, self.factor, levels)}
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         if self.factor is None:
@@ -199,10 +200,10 @@ class OnGrid(Covariance):
     def columns(self) -> list[str]:
         return [CELL]
 
-    def freeze(self, survey: Survey) -> None:
-        cells = survey.levels(CELL)
-        survey.require_grid(self, len(cells), STRUCTURED)
-        self.frozen = {"cells": cells, **freeze_floors(survey, CELL, cells)}
+    def freeze(self, summary: DataSummary) -> None:
+        cells = summary.levels(CELL)
+        summary.require_grid(self, len(cells), STRUCTURED)
+        self.frozen = {"cells": cells, **freeze_floors(summary, CELL, cells)}
 
     def check(self, layout: Layout) -> None:
         if not layout.grid:

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._core.errors import TorchmixError, warn
 from .._core.layer import Estimate, Link
 from .._core.linalg import identity, outer
-from ..data._blocks import Block, Encoded
-from ..data._layout import Layout
-from ..data._survey import Survey, consecutive_times
 from ..data._table import SERIES, TIME
+from ..design._blocks import Block, Encoded
+from ..design._layout import Layout
+from ..design._summary import DataSummary, consecutive_times
 from ._base import Scaled, same_series, series_codes
 
 # tanh of this is 1 - 2e-7: close enough to 1 to be a boundary, and far enough to factorise.
@@ -52,14 +52,14 @@ class Serial(Correlated):
     def columns(self) -> list[str]:
         return [*super().columns(), TIME]
 
-    def freeze(self, survey: Survey) -> None:
-        super().freeze(survey)
-        if not len(survey.gaps):
+    def freeze(self, summary: DataSummary) -> None:
+        super().freeze(summary)
+        if not len(summary.gaps):
             raise TorchmixError(
                 f"{self!r} is not identifiable: no unit has two values in a series."
             )
-        self.frozen["origin"] = float(survey.gaps.min())
-        self.frozen["step"] = float(np.median(np.diff(survey.gaps)))
+        self.frozen["origin"] = float(summary.gaps.min())
+        self.frozen["step"] = float(np.median(np.diff(summary.gaps)))
 
     def check(self, layout: Layout) -> None:
         consecutive_times(layout)
@@ -83,10 +83,10 @@ class Serial(Correlated):
 class Stepped(Serial):
     """A serial correlation whose lags count steps of the data's time grid."""
 
-    def freeze(self, survey: Survey) -> None:
-        super().freeze(survey)
-        self.frozen["grid"] = grid = survey.all_times
-        if np.median(np.diff(np.searchsorted(grid, survey.gaps))) > 10:
+    def freeze(self, summary: DataSummary) -> None:
+        super().freeze(summary)
+        self.frozen["grid"] = grid = summary.all_times
+        if np.median(np.diff(np.searchsorted(grid, summary.gaps))) > 10:
             warn(
                 f"{self!r} counts lags in steps between the {len(grid):,} distinct times, which "
                 "the units do not share. CAR1() uses real time, and suits irregular visits."
@@ -116,9 +116,9 @@ class Exchangeable(Correlated):
     raw_correlation: Tensor
     linear_time = True
 
-    def freeze(self, survey: Survey) -> None:
-        super().freeze(survey)
-        longest = max(survey.collective.gather(_longest_series(survey.layout)))
+    def freeze(self, summary: DataSummary) -> None:
+        super().freeze(summary)
+        longest = max(summary.collective.gather(_longest_series(summary.layout)))
         if longest < 2:
             raise TorchmixError(
                 f"{self!r} is not identifiable: no unit has two values in a series."
@@ -199,11 +199,11 @@ class SquaredExponential(Serial):
 
     log_range: Tensor
 
-    def freeze(self, survey: Survey) -> None:
-        super().freeze(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        super().freeze(summary)
         # The likelihood is flat for ranges far below the gaps, and singular far above them.
         self.frozen["initial"] = (
-            float(np.quantile(np.diff(survey.gaps), 0.05)) / self.frozen["step"]
+            float(np.quantile(np.diff(summary.gaps), 0.05)) / self.frozen["step"]
         )
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:

@@ -10,9 +10,9 @@ from .._core.errors import TorchmixError
 from .._core.layer import FLOOR, Estimate
 from .._core.linalg import identity
 from .._core.replicas import Replicas
-from ..data._blocks import Block, Encoded
-from ..data._survey import Survey
 from ..data._table import SERIES, TIME
+from ..design._blocks import Block, Encoded
+from ..design._summary import DataSummary
 from ._base import Covariance, same_series, series_codes
 
 
@@ -34,9 +34,9 @@ class Custom(Covariance):
     def columns(self) -> list[str]:
         return [self.on or TIME, SERIES]
 
-    def freeze(self, survey: Survey) -> None:
-        survey.numbers(self.on or TIME)
-        self.frozen = {"scale": survey.scaling.scale}
+    def freeze(self, summary: DataSummary) -> None:
+        summary.numbers(self.on or TIME)
+        self.frozen = {"scale": summary.scaling.scale}
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         return {"time": frame[self.on or TIME].to_numpy(float), "series": series_codes(frame)}

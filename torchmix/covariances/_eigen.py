@@ -11,8 +11,8 @@ from torch import Tensor
 from .._core.errors import one_of
 from .._core.layer import Estimate
 from .._core.linalg import TINY, diagonal, eigh, identity, lower_triangle
-from ..data._blocks import Block
-from ..data._survey import Survey
+from ..design._blocks import Block
+from ..design._summary import DataSummary
 from ._base import OnGrid
 from ._floors import AT_FLOOR, floor_matrix, freeze_floors
 
@@ -55,10 +55,10 @@ class Eigen(OnGrid):
         # Rescaling a column turns the axes and bends the shape, unless both are alike or both free.
         self.scale_free = self._shape != "I" and self._axes in ("I", self._shape)
 
-    def freeze(self, survey: Survey) -> None:
-        super().freeze(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        super().freeze(summary)
         if self._shape == "I":
-            common = freeze_floors(survey, None, [])
+            common = freeze_floors(summary, None, [])
             self.frozen.update(common, floors=common["floors"].repeat(self.size))
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.layer import FLOOR
 from .._core.linalg import eigh, outer
-from ..data._survey import Survey
+from ..design._summary import DataSummary
 
 # A variance within this factor of its floor lies at it.
 AT_FLOOR = 1.001
@@ -22,17 +22,19 @@ _CONSTANT = 1e-6
 _CANCELLED = 1e-12
 
 
-def freeze_floors(survey: Survey, factor: str | None, levels: Sequence[Any]) -> dict[str, Any]:
+def freeze_floors(
+    summary: DataSummary, factor: str | None, levels: Sequence[Any]
+) -> dict[str, Any]:
     """A floor for each level of `factor`, or one for all values, on the inner scale.
 
     Rounding to a step d adds the variance d² / 12, so no component can have less. Values that
     were not rounded get a small share of their own variance.
     """
-    scaling = survey.scaling
-    spreads = [survey.spreads.overall] if factor is None else survey.spreads.by(factor, levels)
+    scaling = summary.scaling
+    spreads = [summary.spreads.overall] if factor is None else summary.spreads.by(factor, levels)
     center, scale = np.full((2, len(spreads)), [[scaling.center], [scaling.scale]])
     if scaling.by_point and factor is not None:
-        rows = survey.frame.drop_duplicates(factor).set_index(factor, drop=False)
+        rows = summary.frame.drop_duplicates(factor).set_index(factor, drop=False)
         center, scale = scaling.of_rows(rows.loc[list(levels)])
     variance = np.square([spread.scale for spread in spreads] / scale)
     rounding = np.square([spread.step for spread in spreads] / scale) / 12

@@ -5,9 +5,9 @@ from __future__ import annotations
 from torch import Tensor
 
 from .._core.linalg import TINY
-from ..data._blocks import Block
-from ..data._survey import Survey
 from ..data._table import CELL
+from ..design._blocks import Block
+from ..design._summary import DataSummary
 from ._base import STRUCTURED, Scaled
 
 
@@ -42,6 +42,6 @@ class Diagonal(Spherical):
     def factor(self) -> str:
         return CELL
 
-    def freeze(self, survey: Survey) -> None:
-        survey.require_grid(self, len(survey.levels(CELL)), STRUCTURED)
-        super().freeze(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        summary.require_grid(self, len(summary.levels(CELL)), STRUCTURED)
+        super().freeze(summary)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.layer import Estimate
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ._correlated import ATANH_LIMIT, Serial, Stepped
 
 

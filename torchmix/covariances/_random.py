@@ -12,10 +12,10 @@ from torch import Tensor
 from .._core.errors import TorchmixError, flag, one_of, warn
 from .._core.layer import Estimate, Layer
 from .._core.linalg import diagonal, identity, lower_entries, lower_triangle
-from ..data._basis import condense, orthonormalizer
-from ..data._blocks import Block, Encoded
-from ..data._survey import Survey
 from ..data._table import SERIES
+from ..design._basis import condense, orthonormalizer
+from ..design._blocks import Block, Encoded
+from ..design._summary import DataSummary
 from ..means._base import LinearMean
 from ..means._parametric import Linear
 from ..means._penalized import Smooth
@@ -65,13 +65,13 @@ class RandomEffects(Layer):
     def columns(self) -> list[str]:
         return self.basis.columns() + ([SERIES] if self.level == "replicate" else [])
 
-    def freeze(self, survey: Survey) -> None:
-        if self.level == "replicate" and len(survey.levels(SERIES)) < 2:
+    def freeze(self, summary: DataSummary) -> None:
+        if self.level == "replicate" and len(summary.levels(SERIES)) < 2:
             raise TorchmixError(
                 "Random effects at the replicate level need replicates, and the data have none. "
                 "Name their column with replicate=, or use level='unit'."
             )
-        self.basis.freeze(survey)
+        self.basis.freeze(summary)
         if not self.size:
             raise TorchmixError(f"The design of {self!r} has no column.")
         smooths = [layer for layer in self.basis.layers() if isinstance(layer, Smooth)]
@@ -80,7 +80,7 @@ class RandomEffects(Layer):
                 f"smoothing= and criterion= have no effect in {self!r}: the effects' covariance "
                 "takes the place of a penalty. Set their flexibility with df."
             )
-        columns = condense(self.basis.design, survey.frame, survey.weights)
+        columns = condense(self.basis.design, summary.frame, summary.frequencies)
         transform = orthonormalizer(columns, self.basis.names(), f"The design of {self!r}")
         if self.structure != "full":
             # These structures hold for the coefficients that the user sees: only rescale them.

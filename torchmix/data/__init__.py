@@ -1,1 +1,1 @@
-"""Profiles, file readers, and the blocks in which models see data."""
+"""`Profiles`, the table behind them, and preprocessing."""

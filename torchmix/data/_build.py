@@ -11,12 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._core import limits
 from .._core.errors import TorchmixError, listing, plural
-from ._cells import as_numbers
-from ._headers import Timing, number_repeats
+from ..io._cells import as_numbers
+from ..io._decode import check_columns
+from ..io._headers import Timing, number_repeats
+from ..io._times import as_times
 from ._table import Names, Table, offsets_of
-from ._times import as_times
 
 
 def wide_table(values: Any, timing: Timing, units: pd.DataFrame) -> Table:
@@ -84,14 +84,6 @@ def as_tensor(values: Any) -> Tensor:
         raise TorchmixError("The table is empty. It needs at least one row and one column.")
     check_columns(values.shape[1])
     return values if values.dtype in (torch.float32, torch.float64) else values.double()
-
-
-def check_columns(count: int) -> None:
-    if count > limits.COLUMNS:
-        raise TorchmixError(
-            f"The table has {count:,} columns, above the limit of {limits.COLUMNS:,}. "
-            "Units belong in rows and samples in columns."
-        )
 
 
 def _refuse_infinite(table: Table) -> None:

@@ -13,13 +13,14 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._core.errors import TorchmixError, listing, plural
+from ..io._cells import label
+from ..io._columns import numeric_annotations, split_columns
+from ..io._doubts import AmbiguousHeaders
+from ..io._samples import sample_sheet, without_times
+from ..io._sources import read_sheet
 from . import _preprocess
 from ._build import as_tensor, long_table, wide_table
-from ._columns import numeric_annotations, split_columns
-from ._doubts import AmbiguousHeaders
-from ._samples import sample_sheet, without_times
-from ._sources import read_sheet
-from ._table import TIME, Table, concatenate, label
+from ._table import TIME, Table, concatenate
 
 
 class Profiles:

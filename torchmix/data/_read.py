@@ -13,17 +13,17 @@ import pandas as pd
 
 from .._core.errors import TorchmixError, flag, listing, one_of, plural, warn
 from .._core.files import PathLike
+from ..io._cells import as_annotation, as_ids, as_numbers, is_number, label
+from ..io._columns import numeric_annotations, split_columns
+from ..io._doubts import AmbiguousHeaders
+from ..io._headers import Timing
+from ..io._labels import has_marked_time
+from ..io._samples import completed, sample_sheet
+from ..io._sources import Options, Source, open_source, read_sheet
+from ..io._times import header_times
 from ._build import check_roles, long_table, wide_table, with_suffixes
-from ._cells import as_annotation, as_ids, as_numbers, is_number
-from ._columns import numeric_annotations, split_columns
-from ._doubts import AmbiguousHeaders
-from ._headers import Timing
-from ._labels import has_marked_time
 from ._profiles import Profiles
-from ._samples import completed, sample_sheet
-from ._sources import Options, Source, open_source, read_sheet
-from ._table import Table, label
-from ._times import header_times
+from ._table import Table
 
 _TIME_COLUMN = re.compile(r"(?i).*\b(time|time_?points?)(\b|_).*|hours?|days?|minutes?|hpi|dpi|zt")
 _DATE_ID = re.compile(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing
+from ..io._cells import as_array, label
 
 # Layers ask for these roles, whatever the user's columns are called.
 TIME = "<time>"
@@ -193,18 +194,6 @@ def concatenate(tables: Sequence[Table]) -> Table:
     lengths = np.concatenate([np.diff(np.asarray(table.offsets)) for table in tables])
     rows = pd.concat([table.rows for table in tables], ignore_index=True)
     return replace(joined, rows=rows, offsets=offsets_of(lengths))
-
-
-def as_array(column: pd.Series) -> np.ndarray:
-    """Numbers as floats and everything else as text, with NaN or None where missing."""
-    if column.dtype.kind in "fiub":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    codes, distinct = pd.factorize(column)
-    return np.array([*map(label, distinct), None], dtype=object)[codes]
-
-
-def label(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:

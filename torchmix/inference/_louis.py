@@ -19,7 +19,7 @@ from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from ..components._group import Group, LinearSolver
 from ..components._predictor import Phase
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ..mixture._softmax import normalize
 from ._indexing import Indexing
 

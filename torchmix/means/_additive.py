@@ -7,8 +7,8 @@ import pandas as pd
 from torch import nn
 
 from .._core.errors import TorchmixError
-from ..data._basis import check_width
-from ..data._survey import Survey
+from ..design._basis import check_width
+from ..design._summary import DataSummary
 from ._base import LinearMean, Penalty
 from ._parametric import Linear
 
@@ -30,10 +30,10 @@ class Additive(LinearMean):
     def columns(self) -> list[str]:
         return [name for term in self._terms for name in term.columns()]
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         names: list[str] = []
         for term in self._terms:
-            term.freeze(survey)
+            term.freeze(summary)
             # The intercept, and the levels of a `by` factor, may be common to several terms.
             repeated = [name for name in term.names() if name in names]
             if smooth := [name for name in repeated if ")." in name]:

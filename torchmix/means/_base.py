@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Estimate, Layer
-from ..data._basis import check_width
-from ..data._survey import Survey, positions_in
-from ..data._table import TIME, label
+from ..data._table import TIME
+from ..design._basis import check_width
+from ..design._summary import DataSummary, positions_in
+from ..io._cells import label
 
 INTERCEPT = "Intercept"
 
@@ -38,7 +39,7 @@ class Mean(Layer):
         """The columns and roles of the data that the layer reads."""
         raise NotImplementedError
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         """Record knots, levels and scalings in `frozen`."""
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
@@ -119,16 +120,16 @@ class Curve(LinearMean):
     def columns(self) -> list[str]:
         return [self.on or TIME] + ([self.by] if self.by else [])
 
-    def freeze(self, survey: Survey) -> None:
-        variable = survey.title(self.on or TIME)
-        values, weights = survey.distinct(self.on or TIME)
+    def freeze(self, summary: DataSummary) -> None:
+        variable = summary.title(self.on or TIME)
+        values, weights = summary.distinct(self.on or TIME)
         df = self.df or max(self.default_df(len(values)), self.least_df)
         if df > len(values):
             raise TorchmixError(
                 f"{self!r} has df={df}, and the data have only {len(values)} distinct values of "
                 f"{variable!r} (times). Use df of at most {len(values)}, or a simpler mean."
             )
-        levels = survey.levels(self.by) if self.by else [None]
+        levels = summary.levels(self.by) if self.by else [None]
         check_width(df * len(levels), repr(self), "Give a smaller df.")
         origin, length = self.domain(values)
         self.frozen = {"origin": origin, "length": length, "levels": levels, "df": df}

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from .._core.errors import TorchmixError
 from .._core.layer import Estimate
 from .._core.replicas import Replicas
-from ..data._inputs import Inputs
-from ..data._survey import Survey
+from ..design._inputs import Inputs
+from ..design._summary import DataSummary
 from ._base import NonlinearMean
 
 
@@ -36,8 +36,8 @@ class Custom(NonlinearMean):
     def columns(self) -> list[str]:
         return self.inputs.columns
 
-    def freeze(self, survey: Survey) -> None:
-        self.inputs.check(survey)
+    def freeze(self, summary: DataSummary) -> None:
+        self.inputs.check(summary)
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
         return self.inputs.matrix(frame)

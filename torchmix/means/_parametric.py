@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import whole_number
-from ..data._basis import check_width
-from ..data._formula import Formula
-from ..data._survey import Survey, positions_in
-from ..data._table import POINT, label
+from ..data._table import POINT
+from ..design._basis import check_width
+from ..design._formula import Formula
+from ..design._summary import DataSummary, positions_in
+from ..io._cells import label
 from ._base import INTERCEPT, Curve, LinearMean
 
 
@@ -34,12 +35,12 @@ class Free(LinearMean):
             return frame
         return pd.DataFrame({POINT: frame[self.by].map(label) + " " + frame[POINT].map(label)})
 
-    def freeze(self, survey: Survey) -> None:
-        points = survey.levels(POINT)
+    def freeze(self, summary: DataSummary) -> None:
+        points = summary.levels(POINT)
         if self.by is not None:
-            ordered = survey.frame.drop_duplicates(self.columns()).sort_values([self.by, POINT])
+            ordered = summary.frame.drop_duplicates(self.columns()).sort_values([self.by, POINT])
             points = self._points(ordered)[POINT].tolist()
-        survey.require_grid(self, len(points), "a spline or a polynomial")
+        summary.require_grid(self, len(points), "a spline or a polynomial")
         self.frozen = {"points": points, "names": [f"mean[{label(point)}]" for point in points]}
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
@@ -81,11 +82,11 @@ class Linear(LinearMean):
     def columns(self) -> list[str]:
         return self._formula.columns
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         # Transforms such as bs() place their knots by frequency, so repeat each row as it occurs.
-        counts = survey.weights / np.gcd.reduce(survey.weights.astype(np.int64))
+        counts = summary.frequencies / np.gcd.reduce(summary.frequencies.astype(np.int64))
         counts = np.ceil(counts / max(1.0, counts.sum() / 1e6)).astype(np.int64)
-        self.frozen = self._formula.freeze(survey.frame.loc[survey.frame.index.repeat(counts)])
+        self.frozen = self._formula.freeze(summary.frame.loc[summary.frame.index.repeat(counts)])
         check_width(len(self.names()), repr(self))
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:

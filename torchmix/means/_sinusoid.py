@@ -12,8 +12,8 @@ from torch import Tensor
 from .._core.errors import TorchmixError, number
 from .._core.layer import Estimate
 from .._core.linalg import TINY, diagonal, identity, solve_arrow
-from ..data._survey import Survey
 from ..data._table import TIME
+from ..design._summary import DataSummary
 from ._base import NonlinearMean
 
 _PERIODS, _SHIFTS = 40, 12
@@ -39,8 +39,8 @@ class Sinusoid(NonlinearMean):
     def columns(self) -> list[str]:
         return [self.on or TIME]
 
-    def freeze(self, survey: Survey) -> None:
-        times, _ = survey.distinct(self.on or TIME)
+    def freeze(self, summary: DataSummary) -> None:
+        times, _ = summary.distinct(self.on or TIME)
         if len(times) < (needed := 5 + (self.period is None)):
             raise TorchmixError(f"Sinusoid needs {needed} distinct times; there are {len(times)}.")
         length = float(times[-1] - times[0])
@@ -50,7 +50,7 @@ class Sinusoid(NonlinearMean):
             "origin": float(times[0] + times[-1]) / 2,
             "length": length,
             "cycles": cycles if self.period is None else np.array([length / self.period]),
-            "variable": survey.title(self.on or TIME),
+            "variable": summary.title(self.on or TIME),
         }
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:

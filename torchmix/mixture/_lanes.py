@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.newton import Statistics
 from ..components._group import LinearSolver, Solver
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ._softmax import normalize
 
 _LEAST_UNITS = 256  # in a lane

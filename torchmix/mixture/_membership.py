@@ -14,10 +14,10 @@ from .._core.layer import Estimate, Layer
 from .._core.linalg import TINY, diagonal, identity, outer, solve_arrow
 from .._core.newton import Statistics
 from ..components._group import Group
-from ..data._basis import condense, orthonormalizer
-from ..data._blocks import Block, Encoded
-from ..data._formula import Formula
-from ..data._survey import Survey
+from ..design._basis import condense, orthonormalizer
+from ..design._blocks import Block, Encoded
+from ..design._formula import Formula
+from ..design._summary import DataSummary
 from ..means._base import INTERCEPT
 
 ACTIVE, SMALL, SINGULAR = 0, 1, 2
@@ -48,10 +48,10 @@ class Membership(Layer):
     def columns(self) -> list[str]:
         return self._formula.columns if self._formula else []
 
-    def freeze(self, survey: Survey) -> None:
+    def freeze(self, summary: DataSummary) -> None:
         self.frozen = {"transform": np.ones((1, 1))}
         if self._formula is not None:
-            formula, frame = self._formula, survey.unit_frame
+            formula, frame = self._formula, summary.unit_frame
             state = formula.freeze(frame)
             if state["names"][:1] != [INTERCEPT]:
                 raise TorchmixError(f"membership={self.formula!r} must keep its intercept.")

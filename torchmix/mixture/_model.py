@@ -14,10 +14,10 @@ from .._core import limits, serial
 from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Layer
 from ..components._group import Group
-from ..data._blocks import Block
-from ..data._order import pilot_table
 from ..data._profiles import Profiles, table_of
 from ..data._table import Names, Table, index_like
+from ..design._blocks import Block
+from ..design._order import pilot_table
 from ._new_data import in_model_time, possible_dataset
 from ._parts import Parts
 from ._reference import sample_rows, trim_samples

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..covariances import Custom, Exchangeable, SquaredExponential
-from ..data._blocks import Dataset
-from ..data._layout import Layout
 from ..data._table import Table
 from ..data._timescale import Timescale, on_timescale
+from ..design._blocks import Dataset
+from ..design._layout import Layout
 from ._parts import Parts
 
 # The frozen facts in which layers list the times that they look up.

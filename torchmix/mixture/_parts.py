@@ -17,11 +17,11 @@ from .._core.errors import TorchmixError
 from .._core.layer import Layer
 from ..components._group import Group
 from ..covariances._base import Covariance
-from ..data._blocks import Block, Dataset, Encoded
-from ..data._layout import Layout, Needs, arrange
-from ..data._scaling import Scaling
-from ..data._survey import Survey
 from ..data._table import Table
+from ..design._blocks import Block, Dataset, Encoded
+from ..design._layout import Layout, Needs, arrange
+from ..design._scaling import Scaling
+from ..design._summary import DataSummary
 from ._membership import Membership
 from ._reference import describe_data
 from ._uninformative import uninformative, without
@@ -72,7 +72,7 @@ class Parts(Layer):
 
     def freeze(self, table: Table, collective: Collective = ALONE) -> Dataset:
         """Fix knots, levels and scalings from `table`, and create one start's parameters."""
-        return self.freeze_on(Survey(self.first_layout(table, collective), collective))
+        return self.freeze_on(DataSummary(self.first_layout(table, collective), collective))
 
     def first_layout(
         self, table: Table, collective: Collective = ALONE, *, screened: bool = True
@@ -100,17 +100,17 @@ class Parts(Layer):
         found = uninformative(layout, self.members, steps) if screened else None
         return layout if found is None else without(layout, needs, found, unobserved=unobserved)
 
-    def freeze_on(self, survey: Survey, scaling: Scaling | None = None) -> Dataset:
-        layout, collective = survey.layout, survey.collective
+    def freeze_on(self, summary: DataSummary, scaling: Scaling | None = None) -> Dataset:
+        layout, collective = summary.layout, summary.collective
         counts = any(group.discrete for group in self.members)
         if not counts:
             by_point = all(group.scale_free for group in self.members)
-            survey.scaling = scaling or survey.standardizing(by_point=by_point)
+            summary.scaling = scaling or summary.standardizing(by_point=by_point)
         for group in self.members:
-            group.freeze(survey)
-        self.mixing.freeze(survey)
-        wild = not counts and survey.wild()
-        self.frozen.update(survey.scaling.frozen(), wild=wild, **describe_data(survey))
+            group.freeze(summary)
+        self.mixing.freeze(summary)
+        wild = not counts and summary.wild()
+        self.frozen.update(summary.scaling.frozen(), wild=wild, **describe_data(summary))
         self.reset(1)
         size = sum(slot.get().numel() for slot in self.trainable())
         if size > limits.PARAMETERS:

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError, listing, warn
-from ..data._survey import Survey
-from ..data._table import POINT, ROLES, TIME, Names, Table, as_array
+from ..data._table import POINT, ROLES, TIME, Names, Table
+from ..design._summary import DataSummary
+from ..io._cells import as_array
 
 _MOST_ROWS, _DENSE = 300, 100
 # Several factors can have as many combinations as the data have rows.
 _MOST_COMBINATIONS = 5000
 
 
-def describe_data(survey: Survey) -> dict[str, Any]:
-    table, frame = survey.table, survey.frame
+def describe_data(summary: DataSummary) -> dict[str, Any]:
+    table, frame = summary.table, summary.frame
     described: dict[str, Any] = {
         "names": asdict(table.names),
         "steps": list(table.steps),
@@ -33,11 +34,11 @@ def describe_data(survey: Survey) -> dict[str, Any]:
         described["samples"] = {"index": table.rows.index.tolist(), "columns": columns}
     times = None
     if table.names.time is not None:
-        times = survey.seen_times
+        times = summary.seen_times
         if len(times) > _MOST_ROWS:
             times = np.linspace(times[0], times[-1], _DENSE)
     covariates = [name for name in frame.columns if name not in ROLES]
-    described.update(times=times, covariates={name: _summary(survey, name) for name in covariates})
+    described.update(times=times, covariates={name: _summary(summary, name) for name in covariates})
     factors = [name for name, about in described["covariates"].items() if about["kind"] == "factor"]
     described["levels"] = combinations(frame[factors])
     if POINT in frame and table.names.condition and table.names.time:
@@ -68,9 +69,9 @@ def combinations(factors: pd.DataFrame) -> dict[str, np.ndarray]:
     return {name: as_array(found[name][kept]) for name in names}
 
 
-def _summary(survey: Survey, name: str) -> dict[str, Any]:
+def _summary(summary: DataSummary, name: str) -> dict[str, Any]:
     """A covariate is a factor, a function of time, or a number that curves hold at its mean."""
-    table, values = survey.table, survey.frame[name].to_numpy()
+    table, values = summary.table, summary.frame[name].to_numpy()
     if table.names.time is not None and (
         name == table.names.time or (name == "time" and name not in table.rows)
     ):
@@ -91,7 +92,7 @@ def _summary(survey: Survey, name: str) -> dict[str, Any]:
                 }
     if values.dtype == object or len(pd.unique(values[:200_000])) <= 4:
         return {"kind": "factor"}
-    return {"kind": "number", "mean": float(np.average(values, weights=survey.weights))}
+    return {"kind": "number", "mean": float(np.average(values, weights=summary.frequencies))}
 
 
 def sample_rows(frozen: dict[str, Any]) -> pd.DataFrame | None:

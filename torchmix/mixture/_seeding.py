@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.errors import TorchmixError
 from .._core.linalg import TINY, cholesky, eigh, identity, times
 from ..components._group import Group
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ._parts import Parts
 
 NOISE_SHARE = 0.05

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.collective import ALONE, Collective
 from .._core.newton import Statistics
 from ..components._predictor import Phase
-from ..data._blocks import Block, Dataset
+from ..design._blocks import Block, Dataset
 from ._lanes import Lanes
 from ._parts import Parts
 from ._singular import Singularities

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.errors import plural
 from ..components._group import Group, Uninformative
-from ..data._layout import Layout, Needs, arrange
+from ..design._layout import Layout, Needs, arrange
 
 
 def uninformative(

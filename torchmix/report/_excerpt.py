@@ -10,8 +10,9 @@ import torch
 
 from .._core.errors import TorchmixError
 from ..components._group import Group
-from ..data._blocks import Block
-from ..data._table import CELL, SERIES, TIME, Table, as_array
+from ..data._table import CELL, SERIES, TIME, Table
+from ..design._blocks import Block
+from ..io._cells import as_array
 from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..components._group import Group
-from ..data._blocks import Block
+from ..design._blocks import Block
 from ..inference._indexing import Indexing
 from ..inference._natural import interval, normal_quantile
 from ..inference._uncertainty import Uncertainty

@@ -22,9 +22,10 @@ from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
 from .._core.layer import Layer
 from ..components import _binomial, _custom, _noise, _poisson, _student  # noqa: F401  (fills the registry)
-from ..data._layout import arrange
-from ..data._table import Names, Table, as_array
+from ..data._table import Names, Table
+from ..design._layout import arrange
 from ..inference._uncertainty import Uncertainty
+from ..io._cells import as_array
 from ..mixture._model import Mixture
 from ..mixture._parts import Parts
 from ..mixture._reference import combinations, trim_samples

@@ -13,7 +13,7 @@ import torch
 from .._core.collective import ALONE, Collective
 from .._core.errors import number
 from ..components._predictor import Phase
-from ..data._blocks import Dataset
+from ..design._blocks import Dataset
 from ..mixture._parts import Parts
 from ..mixture._softmax import normalize
 from ..mixture._sweep import Sweep

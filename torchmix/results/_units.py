@@ -14,11 +14,11 @@ from .._core.errors import TorchmixError, plural, warn
 from ..components._counts import Counts
 from ..components._gaussian import Gaussian
 from ..covariances._correlated import SeriesTooLong
-from ..data._blocks import Block
 from ..data._build import long_table
 from ..data._profiles import Profiles
 from ..data._table import CELL, SERIES, Table
 from ..data._timescale import Timescale
+from ..design._blocks import Block
 from ..mixture._new_data import in_model_time, model_timescale, possible_dataset
 from ..mixture._parts import Parts
 

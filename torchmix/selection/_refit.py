@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError
 from ..components._gaussian import Gaussian
-from ..data._blocks import Dataset
-from ..data._order import canonical_order
 from ..data._preprocess import restandardized
 from ..data._table import index_like
+from ..design._blocks import Dataset
+from ..design._order import canonical_order
 from ..mixture._parts import Parts
 from ..mixture._seeding import Seeder
 from ..mixture._sweep import Sweep

@@ -17,9 +17,9 @@ from .._core.collective import Collective
 from .._core.errors import TorchmixError, one_of, plural, warn, whole_number
 from .._core.files import PathLike
 from ..covariances._correlated import SeriesTooLong
-from ..data._order import canonical_order
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
+from ..design._order import canonical_order
 from ..mixture._model import Mixture
 from ..results._fit import Fit
 from ..training._bar import Bar

@@ -10,11 +10,11 @@ import torch
 from scipy import special
 
 from .._core.errors import TorchmixError, warn, whole_number
-from ..data._order import fingerprints
 from ..data._preprocess import restandardized
 from ..data._profiles import Profiles
-from ..data._scaling import Scaling
 from ..data._table import Table, concatenate
+from ..design._order import fingerprints
+from ..design._scaling import Scaling
 from ..mixture._model import wrap
 from ..mixture._seeding import Seeder
 from ..mixture._sweep import Sweep

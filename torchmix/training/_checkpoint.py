@@ -17,7 +17,7 @@ from .._core import serial
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
-from ..data._layout import Layout
+from ..design._layout import Layout
 from ._loop import Loop, State
 
 _FORMAT = 2

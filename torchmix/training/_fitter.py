@@ -14,10 +14,10 @@ import numpy as np
 from .._core import serial
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, TorchmixWarning
-from ..data._blocks import Dataset
-from ..data._order import pilot_table
 from ..data._profiles import Profiles
 from ..data._table import Table
+from ..design._blocks import Dataset
+from ..design._order import pilot_table
 from ..mixture._model import Mixture, wrap
 from ..mixture._parts import Parts
 from ..mixture._seeding import Seeder

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.layer import FLOOR
 from ..components._predictor import Phase
-from ..data._layout import Needs, arrange
-from ..data._survey import Survey
+from ..design._layout import Needs, arrange
+from ..design._summary import DataSummary
 from ..mixture._parts import Parts
 from ..mixture._sweep import Sweep
 from ._checkpoint import Checkpoint
@@ -24,14 +24,14 @@ def frozen_facts(checkpoint: Checkpoint, sweep: Sweep) -> dict[str, Any]:
     table, collective = sweep.dataset.layout.table, sweep.collective
     parts = Parts([group.fresh() for group in sweep.parts.members], sweep.parts.membership)
     parts.like = sweep.parts.like
-    survey, scaling = (
-        Survey(parts.first_layout(table, collective, screened=False), collective),
+    summary, scaling = (
+        DataSummary(parts.first_layout(table, collective, screened=False), collective),
         None,
     )
     if not any(group.discrete for group in parts.members):
         everything = arrange(table, Needs([], [], lambda cells, units: True))
-        scaling = Survey(everything, collective).standardizing(by_point=False)
-    dataset = parts.freeze_on(survey, scaling)
+        scaling = DataSummary(everything, collective).standardizing(by_point=False)
+    dataset = parts.freeze_on(summary, scaling)
     for group in parts.members:
         if (covariance := group.collapsible()) is not None:
             covariance.frozen.update(floors=np.full(covariance.directions, FLOOR), rounded=False)

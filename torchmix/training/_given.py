@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._core.collective import Collective
 from .._core.errors import TorchmixError, listing
-from ..data._blocks import Block
-from ..data._layout import Layout
+from ..design._blocks import Block
+from ..design._layout import Layout
 from ..mixture._parts import Parts
 from ..mixture._seeding import with_noise
 from ..mixture._sweep import Given

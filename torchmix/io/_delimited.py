@@ -15,8 +15,8 @@ import pandas as pd
 
 from .._core import limits
 from .._core.errors import TorchmixError, one_of, plural
-from ._build import check_columns
 from ._cells import MISSING, is_missing, is_number
+from ._decode import check_columns
 from ._quotes import Syntax, mend_quotes
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data._table import POINT
 from ._layout import Layout
-from ._table import POINT
 
 
 @dataclass(frozen=True)

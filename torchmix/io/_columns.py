@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError, listing
-from ._cells import as_annotation, as_numbers, parse_numbers
+from ._cells import as_annotation, as_numbers, label, parse_numbers
 from ._doubts import AmbiguousHeaders
 from ._headers import file_stem
 from ._labels import has_marked_time
-from ._table import label
 from ._times import header_times
 
 _ANNOTATION = re.compile(

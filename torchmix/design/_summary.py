@@ -11,23 +11,24 @@ import pandas as pd
 
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
+from ..data._table import CELL, POINT, ROLES, SERIES, TIME
+from ..io._cells import label
 from ._basis import check_width
 from ._layout import Layout
 from ._scaling import Scaling
 from ._spread import Spreads
-from ._table import CELL, POINT, ROLES, SERIES, TIME, label
 
 
-class Survey:
+class DataSummary:
     """Covariates with their frequencies, and summaries of the values."""
 
     def __init__(self, layout: Layout, collective: Collective = ALONE) -> None:
         self.layout, self.table, self.collective = layout, layout.table, collective
         parts = collective.gather((layout.frame, layout.frame_counts, layout.n_units))
         self.frame = pd.concat([part[0] for part in parts], ignore_index=True)
-        self.weights = np.concatenate([part[1] for part in parts]).astype(float)
+        self.frequencies = np.concatenate([part[1] for part in parts]).astype(float)
         self.n_units = sum(part[2] for part in parts)
-        self.n_values = int(self.weights.sum())
+        self.n_values = int(self.frequencies.sum())
         self.spreads = Spreads(layout, collective)
         self.scaling = Scaling()  # the model sets its own before its layers freeze
         if not self.n_values:
@@ -46,7 +47,7 @@ class Survey:
     def distinct(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The sorted distinct values of a numeric column, and their frequencies."""
         values, inverse = np.unique(self.numbers(name), return_inverse=True)
-        return values, np.bincount(inverse, self.weights)
+        return values, np.bincount(inverse, self.frequencies)
 
     def levels(self, name: str) -> list[Any]:
         """The distinct values of a column: numbers and factors sorted, samples as they stand."""

@@ -11,9 +11,9 @@ import pandas as pd
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing
+from ._cells import label
 from ._doubts import AmbiguousHeaders, PartlyRead
 from ._headers import Timing, file_stem
-from ._table import label
 from ._times import as_times, header_times
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ._survey import Survey
-from ._table import TIME
+from ..data._table import TIME
+from ._summary import DataSummary
 
 
 class Inputs:
@@ -18,9 +18,9 @@ class Inputs:
         self.on = on if on is None or isinstance(on, str) else list(on)
         self.columns = self.on if isinstance(self.on, list) else [self.on or TIME]
 
-    def check(self, survey: Survey) -> None:
+    def check(self, summary: DataSummary) -> None:
         for name in self.columns:
-            survey.numbers(name)
+            summary.numbers(name)
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         return frame[self.columns].to_numpy(float)

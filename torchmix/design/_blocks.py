@@ -17,9 +17,9 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError
 from .._core.layer import Layer
+from ..data._table import index_like
 from ._layout import Layout
 from ._scaling import Scaling
-from ._table import index_like
 
 T = TypeVar("T")
 Encoded = dict[str, np.ndarray]

@@ -126,3 +126,11 @@ def _detect(data: bytes) -> str:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"
+
+
+def check_columns(count: int) -> None:
+    if count > limits.COLUMNS:
+        raise TorchmixError(
+            f"The table has {count:,} columns, above the limit of {limits.COLUMNS:,}. "
+            "Units belong in rows and samples in columns."
+        )

@@ -11,17 +11,8 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing, plural
-from ._table import (
-    CELL,
-    CHUNK_VALUES,
-    GRID_FILL,
-    SERIES,
-    TIME,
-    Table,
-    as_array,
-    index_like,
-    offsets_of,
-)
+from ..data._table import CELL, CHUNK_VALUES, GRID_FILL, SERIES, TIME, Table, index_like, offsets_of
+from ..io._cells import as_array
 
 
 @dataclass(frozen=True)

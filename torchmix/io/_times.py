@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError, listing
+from ._cells import as_array, label
 from ._doubts import AmbiguousHeaders, PartlyRead
 from ._headers import Timing, parse_headers, parse_labels
-from ._table import as_array, label
 
 # Dates that can be read in one way only: the year comes first, or the month is a word.
 _PLAIN_DATE = re.compile(

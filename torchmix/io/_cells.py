@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,3 +80,15 @@ def _text(cell: object) -> str:
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.15g}"
     return "" if cell is None or cell is pd.NA else str(cell)
+
+
+def as_array(column: pd.Series) -> np.ndarray:
+    """Numbers as floats and everything else as text, with NaN or None where missing."""
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, distinct = pd.factorize(column)
+    return np.array([*map(label, distinct), None], dtype=object)[codes]
+
+
+def label(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

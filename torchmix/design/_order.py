@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.collective import ALONE, Collective
+from ..data._table import TIME, Table, concatenate
 from ._blocks import Dataset
 from ._layout import Layout
 from ._scaling import Scaling
-from ._table import TIME, Table, concatenate
 
 
 def pilot_table(

@@ -1,0 +1,1 @@
+"""Data as a model reads them: formulas, bases, scalings, and units cut into blocks."""

@@ -1,0 +1,1 @@
+"""Reading files: decoding, formats, cells, columns, and the times in headers."""
