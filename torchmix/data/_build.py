@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing, plural
-from ..io._cells import as_numbers
+from ..io._cells import with_suffixes
+from ..io._columns import check_roles
 from ..io._decode import check_columns
 from ..io._headers import Timing, number_repeats
+from ..io._long import value_column
 from ..io._times import as_times
 from ._table import Names, Table, offsets_of
 
@@ -53,13 +55,6 @@ def wide_table(values: Any, timing: Timing, units: pd.DataFrame) -> Table:
         table = table.noted("Columns with the same time were numbered as replicates, in order.")
     _refuse_infinite(table)
     return table
-
-
-def with_suffixes(index: pd.Index) -> pd.Index:
-    """Make names distinct: the second `a` becomes `a#2`."""
-    names = pd.Series(index.astype(str))
-    copy = names.groupby(names).cumcount() + 1
-    return pd.Index(names.where(copy == 1, names + "#" + copy.astype(str)), name=index.name)
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -108,7 +103,7 @@ def long_table(
         if name is not None and frame[name].isna().any():
             row = int(frame[name].isna().to_numpy().argmax()) + 1
             raise TorchmixError(f"Data row {row} has no {name!r}. Fill it in or remove the row.")
-    values = as_numbers(frame[value], lambda i: f"{i + 1} ({unit} {frame[unit].iloc[i]})")
+    values = value_column(frame, unit, value)
     codes, ids = _sorted_codes(frame[unit])
     rows = frame.drop(columns=[unit, value])
     timing = Timing(pd.DataFrame())
@@ -140,21 +135,6 @@ def long_table(
         table = table.noted(f"{plural(untimed, 'value')} had no {time!r}.")
     _refuse_infinite(table)
     return table
-
-
-def check_roles(columns: list[str], **roles: Any) -> None:
-    for role, name in roles.items():
-        if name is None and role in ("unit", "value"):
-            raise TorchmixError(f"A long table needs {role}=, one of: {listing(columns, 15)}.")
-        if name is not None and (not isinstance(name, str) or name not in columns):
-            raise TorchmixError(
-                f"{role}={name!r} is not a column. The columns are: {listing(columns, 15)}."
-            )
-    named = [name for name in roles.values() if name is not None]
-    if len(set(named)) < len(named):
-        raise TorchmixError(f"One column cannot have two roles: {roles}.")
-    if repeated := pd.Index(columns)[pd.Index(columns).duplicated()].tolist():
-        raise TorchmixError(f"The column names {listing(repeated)} are repeated. Rename them.")
 
 
 def _sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

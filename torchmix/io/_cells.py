@@ -76,6 +76,13 @@ def as_ids(column: pd.Series) -> pd.Index:
     return pd.Index(texts, dtype=object)
 
 
+def with_suffixes(index: pd.Index) -> pd.Index:
+    """Make names distinct: the second `a` becomes `a#2`."""
+    names = pd.Series(index.astype(str))
+    copy = names.groupby(names).cumcount() + 1
+    return pd.Index(names.where(copy == 1, names + "#" + copy.astype(str)), name=index.name)
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return "" if np.isnan(cell) else f"{cell:.15g}"

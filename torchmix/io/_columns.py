@@ -1,4 +1,4 @@
-"""Telling the value columns of a wide table from its annotations."""
+"""Telling the value columns of a wide table from its annotations, and checking named columns."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import pandas as pd
 from .._core.errors import TorchmixError, listing
 from ._cells import as_annotation, as_numbers, label, parse_numbers
 from ._doubts import AmbiguousHeaders
-from ._headers import file_stem
+from ._headers import file_stem, header_shape
 from ._labels import has_marked_time
 from ._times import header_times
 
@@ -89,7 +89,7 @@ def _guess(
     listed: set[str] = set()
     if isinstance(samples, pd.DataFrame):
         listed = {label(name).strip() for name in [*samples.iloc[:, 0], *samples.index.map(str)]}
-    shapes = [re.sub(r"[\d.,]*\d", "0", header) for header in headers]
+    shapes = [header_shape(header) for header in headers]
     numeric = [_mostly_numbers(frame.iloc[:, j], decimal) for j in range(len(headers))]
     family = Counter(shape for shape, flag in zip(shapes, numeric, strict=True) if flag)
     # A text column that is named like the samples is a sample with errors in it.
@@ -176,3 +176,18 @@ def _mostly_numbers(column: pd.Series, decimal: str) -> bool:
         return column.dtype.kind in "fiu"
     values, bad = parse_numbers(column.iloc[:1000], decimal)
     return bool(bad.sum() <= (~np.isnan(values)).sum())
+
+
+def check_roles(columns: list[str], **roles: Any) -> None:
+    for role, name in roles.items():
+        if name is None and role in ("unit", "value"):
+            raise TorchmixError(f"A long table needs {role}=, one of: {listing(columns, 15)}.")
+        if name is not None and (not isinstance(name, str) or name not in columns):
+            raise TorchmixError(
+                f"{role}={name!r} is not a column. The columns are: {listing(columns, 15)}."
+            )
+    named = [name for name in roles.values() if name is not None]
+    if len(set(named)) < len(named):
+        raise TorchmixError(f"One column cannot have two roles: {roles}.")
+    if repeated := pd.Index(columns)[pd.Index(columns).duplicated()].tolist():
+        raise TorchmixError(f"The column names {listing(repeated)} are repeated. Rename them.")

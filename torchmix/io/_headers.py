@@ -144,6 +144,11 @@ def file_stem(header: str) -> str:
     return re.sub(r"(\.[A-Za-z]\w*)+$", "", re.split(r"[\\/]", header)[-1])
 
 
+def header_shape(header: str) -> str:
+    """The header with 0 for each number, so that `T1.5` and `T24` look alike."""
+    return re.sub(r"[\d.,]*\d", "0", header)
+
+
 def _without_common_affixes(texts: list[str]) -> list[str]:
     """Split `cdc28.10` after its constant prefix, and undo R's changes to numeric names."""
     stems = [re.fullmatch(r"(.*[A-Za-z]\d+)\.(\d+(?:\.\d+)?)", text) for text in texts]

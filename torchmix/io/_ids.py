@@ -1,0 +1,106 @@
+"""Finding the ids of a wide file's rows."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import TorchmixError, listing, plural
+from ._cells import as_ids, is_number
+from ._columns import check_roles
+from ._headers import header_shape
+from ._labels import has_marked_time
+from ._sources import Source
+
+_DATE_ID = re.compile(
+    r"(?i)\d\d?[-. ](jan|feb|mar|apr|sep|oct|nov|dec)|(mar|sep|oct|dec)-\d\d|\d{4}-\d\d-\d\d( .*)?"
+)
+
+
+def with_id_column(source: Source, unit: str | None, repeats: bool) -> Source:
+    """Point `id_column` at the column `unit`, or else choose between index and first column."""
+    if unit is None:
+        return _with_row_numbers(source, repeats)
+    headers = list(source.frame.columns)
+    check_roles(list(dict.fromkeys(headers)), unit=unit)
+    return replace(source, id_column=headers.index(unit))
+
+
+def _with_row_numbers(source: Source, repeats: bool) -> Source:
+    """An unnamed index of integers holds the ids, unless the first column does.
+
+    `repeats` says that the user expects repeated ids.
+    """
+    if source.row_numbers is None or source.frame.empty:
+        return source
+    first = source.frame.iloc[:, 0]
+    shapes = [header_shape(str(name)) for name in source.frame.columns]
+    numbered = "0" in shapes[0] and first.dtype.kind in "fiu"
+    whole = first.dtype.kind != "f" or bool((first % 1 == 0).all())
+    distinct = first.is_unique or (repeats and first.dtype.kind == "O")
+    if whole and distinct and first.notna().all() and not numbered:
+        source.notes.append(f"The ids are the column {first.name!r}, not the unnamed index.")
+        return source
+    frame = source.frame.rename_axis("index").reset_index(allow_duplicates=True)
+    if first.dtype.kind == "O":
+        source.notes.append(f"The ids are the unnamed index, not {first.name!r} (unit=).")
+    return replace(source, frame=frame, indexed=True)
+
+
+def ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]:
+    """The ids and the other columns. With `guess`, the ids may prove to lie elsewhere."""
+    frame = source.frame
+    headers = [str(name) for name in frame.columns]
+    if len(headers) < 2:
+        raise TorchmixError(
+            f"The table has the single column {headers[0][:60]!r}. It needs ids and values; "
+            "check the separator."
+        )
+    ids = as_ids(frame.iloc[:, source.id_column])
+    if guess and source.annotations is None and not source.indexed:
+        shapes = [header_shape(header) for header in headers]
+        alike = "0" in shapes[0] and shapes[0] in shapes[1:]
+        timed = has_marked_time(headers[0]) and not re.search(r"(?i)id\b", headers[0])
+        if (alike or timed) and is_number(str(ids[0] or 0)):
+            return _without_leading_ids(source)
+        second = frame.iloc[:, 1]
+        counted = ids.dtype.kind == "i" and ids[0] in (0, 1) and (np.diff(ids) == 1).all()
+        named = second.dtype.kind == "O" and not is_number(str(second.iloc[0]))
+        if not headers[0] and counted and named and second.is_unique:
+            return as_ids(second.fillna("NA")), frame.iloc[:, 2:]
+    if ids.dtype == object:
+        source.notes += _check_text_ids(ids)
+    others = [j for j in range(len(headers)) if j != source.id_column]
+    return ids, frame.iloc[:, others]
+
+
+def _check_text_ids(ids: pd.Index) -> list[str]:
+    """Refuse an empty id, and return notes on suspect ones."""
+    notes = []
+    if "" in ids:
+        row = int(np.argmax(ids == "")) + 1
+        raise TorchmixError(f"Data row {row} has no id. Give it one, or remove the row.")
+    if ids[-1].lower() in ("total", "sum", "mean", "average") or ids[-1].startswith("__"):
+        notes.append(f"The last row, {ids[-1]!r}, may be a summary and not a unit.")
+    dated = [name for name in ids if name[-3:-2] in "-:" or name[0].isdigit()]
+    if dated := [name for name in dated if _DATE_ID.fullmatch(name)]:
+        notes.append(
+            f"{plural(len(dated), 'id')} look like dates ({listing(dated)}). Excel may have "
+            "turned gene names such as MARCH1 into dates."
+        )
+    return notes
+
+
+def _without_leading_ids(source: Source) -> tuple[pd.Index, pd.DataFrame]:
+    """The first column is a sample. The ids are then the first distinct texts, or row numbers."""
+    frame = source.frame
+    for j, (name, column) in enumerate(frame.items()):
+        distinct_texts = j > 0 and column.dtype.kind == "O" and column.is_unique
+        if distinct_texts and not is_number(str(column.iloc[0])):
+            source.notes.append(f"The first column holds values, so the ids are {name!r} (unit=).")
+            return as_ids(column.fillna("NA")), frame.iloc[:, np.arange(frame.shape[1]) != j]
+    source.notes.append("The first column holds values, so rows were numbered from 1.")
+    return pd.RangeIndex(1, len(frame) + 1), frame
