@@ -1,8 +1,4 @@
-"""Wilkinson formulas, evaluated by formulaic and restricted to arithmetic.
-
-formulaic evaluates a formula's terms as Python. Every term is therefore checked against a short
-list of operations first, so that a formula in a saved model cannot run code.
-"""
+"""Wilkinson formulas, evaluated by formulaic and restricted to arithmetic."""
 
 from __future__ import annotations
 
@@ -16,40 +12,7 @@ import pandas as pd
 
 from .._core import limits
 from .._core.errors import TorchmixError, listing
-
-_NUMPY = [
-    "sin",
-    "cos",
-    "tan",
-    "arctan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "expm1",
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "sqrt",
-    "square",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-    "minimum",
-    "maximum",
-    "clip",
-    "where",
-    "power",
-]
-_TRANSFORMS = ["I", "C", "poly", "bs", "cr", "cc", "center", "scale"]
-_CONTEXT = {"pi": np.pi, **{name: getattr(np, name) for name in _NUMPY}}
-_SYNTAX = (
-    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple),
-    *(ast.Load, ast.keyword, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
-    *(ast.BitAnd, ast.BitOr, ast.unaryop, ast.cmpop),
-)
+from ._arithmetic import CONTEXT, checked_names
 
 
 class Formula:
@@ -81,41 +44,13 @@ class Formula:
             if factor.eval_method.value == "lookup":
                 names.append(factor.expr)
             elif factor.eval_method.value == "python":
-                names += self._checked_names(ast.parse(factor.expr, mode="eval"))
+                names += checked_names(ast.parse(factor.expr, mode="eval"), text)
         self.columns = list(dict.fromkeys(self._aliases.get(name, name) for name in names))
 
     def _alias(self, match: re.Match[str]) -> str:
         alias = f"quoted{len(self._aliases)}_"
         self._aliases[alias] = match[1]
         return alias
-
-    def _checked_names(self, node: ast.AST) -> list[str]:
-        """The columns that an expression reads. Anything but arithmetic is refused."""
-        children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Name):
-            allowed = not node.id.startswith("__")
-            if allowed:
-                return [] if node.id == "pi" else [node.id]
-        elif isinstance(node, ast.Attribute):
-            allowed, children = ast.unparse(node) == "np.pi", []
-        elif isinstance(node, ast.Call):
-            name = ast.unparse(node.func)
-            allowed = name.removeprefix("np.") in _NUMPY or name in _TRANSFORMS
-            sizes = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
-            if name in ("poly", "bs", "cr", "cc"):
-                allowed = not any(isinstance(n, int) and n > 10_000 for n in sizes)
-            children = [*node.args, *node.keywords]
-        elif isinstance(node, ast.BinOp):
-            allowed = isinstance(node.op, _SYNTAX) and _bounded(node)
-        else:
-            allowed = isinstance(node, _SYNTAX)
-        if not allowed:
-            raise TorchmixError(
-                f"The formula {self.text!r} uses {ast.unparse(node)!r}. Formulas may use columns, "
-                f"arithmetic, comparisons and: {', '.join([*_TRANSFORMS, *_NUMPY])}. "
-                "Compute anything else as a column of the data."
-            )
-        return [name for child in children for name in self._checked_names(child)]
 
     def freeze(self, frame: pd.DataFrame) -> dict[str, Any]:
         """Record the levels and the state of transforms, so that new data get the same columns."""
@@ -161,7 +96,7 @@ class Formula:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return spec.get_model_matrix(
-                    data, context=_CONTEXT, output="numpy", na_action="ignore"
+                    data, context=CONTEXT, output="numpy", na_action="ignore"
                 )
         except Exception as error:  # the terms are the user's arithmetic, and may raise anything
             reason = self._unaliased(str(error).splitlines()[0].split(" They are being")[0])
@@ -169,17 +104,3 @@ class Formula:
 
     def _unaliased(self, text: str) -> str:
         return re.sub(r"quoted\d+_", lambda m: self._aliases.get(m[0], m[0]), text)
-
-
-def _bounded(node: ast.BinOp) -> bool:
-    """Refuse arithmetic that Python could do without limit: 9**9**9, or 'a' * 10**9."""
-    for side in (node.left, node.right):
-        if isinstance(side, (ast.List, ast.Tuple)):
-            return False
-        if isinstance(side, ast.Constant) and not isinstance(side.value, (int, float)):
-            return False
-    if not isinstance(node.op, ast.Pow):
-        return True
-    below = [n for side in (node.left, node.right) for n in ast.walk(side)]
-    constant = not any(isinstance(n, ast.Name) and n.id != "pi" for n in below)
-    return not constant or all(isinstance(side, ast.Constant) for side in (node.left, node.right))
