@@ -37,9 +37,7 @@ def wide_table(values: Any, timing: Timing, units: pd.DataFrame) -> Table:
     if not sheet.index.is_unique:
         sheet = sheet.set_axis(with_suffixes(sheet.index))
     numbered = number_repeats(sheet)
-    roles = {
-        role: role if role in numbered else None for role in ("time", "replicate", "condition")
-    }
+    roles = {role: role for role in ("time", "replicate", "condition") if role in numbered}
     names = Names("unit", "value", **roles)
     table = Table(
         tensor,
@@ -157,9 +155,8 @@ def _unit_columns(rows: pd.DataFrame, offsets: np.ndarray) -> pd.DataFrame:
         codes = pd.factorize(rows[name])[0]
         largest = np.maximum.reduceat(codes, offsets[:-1])
         if ((codes == np.repeat(largest, np.diff(offsets))) | (codes < 0)).all():
-            recorded = np.maximum.reduceat(
-                np.where(codes < 0, -1, np.arange(len(rows))), offsets[:-1]
-            )
+            positions = np.where(codes < 0, -1, np.arange(len(rows)))
+            recorded = np.maximum.reduceat(positions, offsets[:-1])
             where = np.where(recorded < 0, offsets[:-1], recorded)
             found[name] = rows[name].iloc[where].reset_index(drop=True)
     return pd.DataFrame(found, index=pd.RangeIndex(len(offsets) - 1))

@@ -144,7 +144,8 @@ class Profiles:
             rows = table.rows.reset_index(drop=table.names.time is not None)
             rows = rows.iloc[np.tile(np.arange(width), count)].reset_index(drop=True)
         else:
-            unit, rows = table.unit_of_row(), table.rows
+            unit = table.unit_of_row()
+            rows = table.rows
         rows = rows.drop(columns=[table.names.unit, table.names.value], errors="ignore")
         rows.insert(0, table.names.unit, self.ids.take(unit))
         rows[table.names.value] = table.values.detach().cpu().numpy().flatten()

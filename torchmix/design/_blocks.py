@@ -26,7 +26,8 @@ Encoded = dict[str, np.ndarray]
 Width = Callable[[int], int]  # scratch elements that one unit of this length needs
 
 # Scratch elements for one block. On a CPU a block should stay in cache; a GPU needs it large.
-_CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**20, 2**26
+_CPU_ELEMENTS = 2**20
+_DEVICE_ELEMENTS = 2**26
 # Blocks are kept between passes if the data hold fewer values than this.
 _KEPT_VALUES = 2**26
 
@@ -143,7 +144,8 @@ class Block:
         if self.dataset.complete:
             return [Patterns(slice(None), like.new_zeros(1, 0).long(), like.new_zeros(0).long())]
         missing = np.isnan(self.raw.detach().cpu().numpy())
-        sizes, found = missing.sum(1), []
+        sizes = missing.sum(1)
+        found = []
         for size in np.unique(sizes):
             rows = np.flatnonzero(sizes == size)
             cells = np.nonzero(missing[rows])[1].reshape(len(rows), size)
@@ -164,9 +166,9 @@ class Block:
 
     def unit_positions(self) -> np.ndarray:
         units = self.units
-        return (
-            np.arange(units.start, units.start + len(self)) if isinstance(units, slice) else units
-        )
+        if isinstance(units, slice):
+            return np.arange(units.start, units.start + len(self))
+        return units
 
 
 class Dataset:
@@ -185,9 +187,12 @@ class Dataset:
         if scaling.by_point:
             center, scale = scaling.of_rows(layout.frame)
             encoded = {**encoded, "center": center, "scale": scale}
-        self.device, self.dtype, self.one = like.device, like.dtype, like.new_ones(())
+        self.device = like.device
+        self.dtype = like.dtype
+        self.one = like.new_ones(())
         self.complete = layout.complete
-        self._encoded, self._unit_encoded = encoded, unit_encoded
+        self._encoded = encoded
+        self._unit_encoded = unit_encoded
         self._shared = {k: self._tensor(v)[None] for k, v in encoded.items() if layout.grid}
         self._kept: dict[tuple[int, ...], list[Block]] = {}
         self._keeps = not layout.table.mapped and self._fits(layout.values.numel())
@@ -203,12 +208,14 @@ class Dataset:
 
     def subset(self, ids: pd.Index) -> Dataset:
         """Some of the units, laid out as here, so that their statistics add to the others'."""
-        layout, part = self.layout, copy.copy(self)
+        layout = self.layout
+        part = copy.copy(self)
         found = layout.table.units.index.get_indexer(ids)
         if (found < 0).any():
             raise TorchmixError("A batch holds units that are not in the training data.")
         part.layout = replace(layout, units=np.sort(found[layout.counts[found] > 0]))
-        part._kept, part._keeps = {}, False
+        part._kept = {}
+        part._keeps = False
         for cached in ("_order", "_buckets"):
             part.__dict__.pop(cached, None)
         return part
@@ -265,17 +272,17 @@ class Dataset:
     def _buckets(self) -> list[tuple[int, int]]:
         """(end, longest) of runs of units that can share a length with little padding."""
         lengths = np.diff(np.asarray(self.layout.offsets))[self._order]
+        distinct, counts = np.unique(lengths, return_counts=True)
         buckets: list[tuple[int, int]] = []
         end = held = real = 0
-        for length, count in zip(
-            *(a.tolist() for a in np.unique(lengths, return_counts=True)), strict=True
-        ):
+        for length, count in zip(distinct.tolist(), counts.tolist(), strict=True):
             end += count
             if buckets and (held + count) * length <= 1.2 * (real + count * length) + 8000:
                 buckets.pop()
             else:
                 held = real = 0
-            held, real = held + count, real + count * length
+            held += count
+            real += count * length
             buckets.append((end, length))
         return buckets
 
@@ -298,22 +305,25 @@ class Dataset:
         return self._gather(slice(start, end) if units is None else units[start:end])
 
     def _gather(self, units: Any) -> Block:
-        layout, values = self.layout, self.layout.values
+        layout = self.layout
+        values = self.layout.values
         if layout.offsets is None:
             raw = values[units if isinstance(units, slice) else index_like(units, values)]
             if layout.columns is not None:
                 raw = raw[:, index_like(layout.columns, values)]
-            inputs, positions = dict(self._shared), None
+            inputs = dict(self._shared)
+            positions = None
         else:
-            first, last = layout.offsets[units, None], layout.offsets[units + 1, None] - 1
+            first = layout.offsets[units, None]
+            last = layout.offsets[units + 1, None] - 1
             wanted = first + np.arange(int((last - first).max()) + 1)
             # Padding repeats a unit's last row, so that its covariates are always valid.
-            padded, positions = np.minimum(wanted, last), np.where(wanted > last, -1, wanted)
+            padded = np.minimum(wanted, last)
+            positions = np.where(wanted > last, -1, wanted)
             beyond = torch.tensor(positions < 0, device=values.device)
             raw = values[index_like(padded, values)].masked_fill(beyond, torch.nan)
             rows = np.asarray(layout.index)[padded]
             inputs = {key: self._tensor(array[rows]) for key, array in self._encoded.items()}
-        inputs.update(
-            {key: self._tensor(array[units]) for key, array in self._unit_encoded.items()}
-        )
+        for key, array in self._unit_encoded.items():
+            inputs[key] = self._tensor(array[units])
         return Block(self, units, raw, inputs, positions)

@@ -104,9 +104,8 @@ def arrange(
 
     `excluded` flags units to leave out.
     """
-    unit_frame = pd.DataFrame(
-        {name: _unit_column(table, name) for name in needs.unit_columns}, pd.RangeIndex(len(table))
-    )
+    unit_columns = {name: _unit_column(table, name) for name in needs.unit_columns}
+    unit_frame = pd.DataFrame(unit_columns, pd.RangeIndex(len(table)))
     eligible = unit_frame.notna().all(axis=1).to_numpy()
     notes: list[str] = []
     if not eligible.all():
@@ -204,7 +203,8 @@ class _Builder:
         )
 
     def from_rows(self, extra: list[str], needs: Needs) -> Layout:
-        table, frame = self.table, self.frame
+        table = self.table
+        frame = self.frame
         flat = table.values.reshape(-1)
         seen = ~np.isnan(flat.detach().cpu().numpy())
         if table.wide:
@@ -223,10 +223,14 @@ class _Builder:
         seen = seen[source]
         self._left_out(int((seen & ~known & self.eligible[unit]).sum()), frame)
         kept = known & self.eligible[unit] & (seen | self.unobserved)
-        source, unit, index, seen = source[kept], unit[kept], index[kept], seen[kept]
+        source = source[kept]
+        unit = unit[kept]
+        index = index[kept]
+        seen = seen[kept]
         used = np.bincount(index, minlength=len(frame)) > 0
         if not used.all():
-            frame, index = frame[used], (np.cumsum(used) - 1)[index]
+            frame = frame[used]
+            index = (np.cumsum(used) - 1)[index]
         counts = np.bincount(unit[seen], minlength=len(table))
         lengths = np.bincount(unit, minlength=len(table))
         cell = None if table.wide else self._cells(frame, source, unit, needs)
@@ -246,9 +250,8 @@ class _Builder:
         placed[unit, cell] = source
         values = torch.cat([flat, flat.new_full((1,), torch.nan)])[index_like(placed, flat)]
         frame_counts = np.bincount(cell[seen], minlength=len(first))
-        return self._layout(
-            frame.iloc[first], values, counts, frame_counts, lengths > 0, source=placed
-        )
+        frame = frame.iloc[first]
+        return self._layout(frame, values, counts, frame_counts, lengths > 0, source=placed)
 
     def _cells(
         self, frame: pd.DataFrame, source: np.ndarray, unit: np.ndarray, needs: Needs

@@ -34,9 +34,10 @@ class Scaling:
         if self.points is None or self.centers is None or self.scales is None:
             return np.full(len(frame), self.center), np.full(len(frame), self.scale)
         point = pd.Index(self.points).get_indexer(pd.Index(frame[POINT]))
-        return np.append(self.centers, self.center)[point], np.append(self.scales, self.scale)[
-            point
-        ]
+        # An unknown point has position -1, and so gets the overall centre and scale.
+        centers = np.append(self.centers, self.center)
+        scales = np.append(self.scales, self.scale)
+        return centers[point], scales[point]
 
     def log_jacobian(self, layout: Layout) -> float:
         """What the log-likelihood of the inner values exceeds that of the user's by."""

@@ -23,7 +23,9 @@ class DataSummary:
     """Covariates with their frequencies, and summaries of the values."""
 
     def __init__(self, layout: Layout, collective: Collective = ALONE) -> None:
-        self.layout, self.table, self.collective = layout, layout.table, collective
+        self.layout = layout
+        self.table = layout.table
+        self.collective = collective
         parts = collective.gather((layout.frame, layout.frame_counts, layout.n_units))
         self.frame = pd.concat([part[0] for part in parts], ignore_index=True)
         self.frequencies = np.concatenate([part[1] for part in parts]).astype(float)
@@ -89,7 +91,8 @@ class DataSummary:
     @cached_property
     def cells(self) -> pd.DataFrame:
         """`low`, `high`, `total` and `count` of the values in each cell, or overall if ragged."""
-        table, usable = self.table, self.layout.counts > 0
+        table = self.table
+        usable = self.layout.counts > 0
         if table.wide:
             keys = table.column(CELL)
             parts = []
@@ -111,15 +114,16 @@ class DataSummary:
     @cached_property
     def all_times(self) -> np.ndarray:
         """The time grid, with the times at which every value is missing."""
-        times = np.unique(
-            np.concatenate(self.collective.gather(np.unique(self.table.column(TIME))))
-        )
+        own = np.unique(self.table.column(TIME))
+        times = np.unique(np.concatenate(self.collective.gather(own)))
         return times[~np.isnan(times)]
 
     @cached_property
     def seen_times(self) -> np.ndarray:
         """The distinct times that have a value."""
-        table, layout, times = self.table, self.layout, self.table.column(TIME)
+        table = self.table
+        layout = self.layout
+        times = self.table.column(TIME)
         if not table.wide:
             times = times[~table.values.isnan().cpu().numpy()]
         elif not layout.grid:
@@ -144,11 +148,13 @@ def consecutive_times(layout: Layout) -> np.ndarray:
     time = layout.frame[TIME].to_numpy()
     series = pd.factorize(layout.frame[SERIES])[0]
     if layout.offsets is None:
-        order, unit = np.lexsort([time, series]), np.zeros(len(time), dtype=int)
+        order = np.lexsort([time, series])
+        unit = np.zeros(len(time), dtype=int)
     else:
         order = np.asarray(layout.index)
         unit = layout.unit_of_value()
-    time, series = time[order], series[order]
+    time = time[order]
+    series = series[order]
     linked = (np.diff(unit) == 0) & (np.diff(series) == 0)
     if (tied := linked & (np.diff(time) == 0)).any():
         j = int(tied.argmax())

@@ -29,7 +29,8 @@ def parse_numbers(column: pd.Series, decimal: str = ".") -> tuple[np.ndarray, np
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), dtype=bool)
     codes, found = pd.factorize(column)
-    values, bad = np.full(len(found) + 1, np.nan), np.zeros(len(found) + 1, dtype=bool)
+    values = np.full(len(found) + 1, np.nan)
+    bad = np.zeros(len(found) + 1, dtype=bool)
     other = "," if decimal == "." else "."
     for i, cell in enumerate(found):
         if isinstance(cell, (int, float, np.number)):
@@ -69,11 +70,14 @@ def as_ids(column: pd.Series) -> pd.Index:
     if column.dtype.kind in "iu":
         return pd.Index(column.to_numpy())
     texts = [cell.strip() if type(cell) is str else _text(cell) for cell in column.to_numpy(object)]
-    if all(
-        t.isascii() and t.isdigit() and len(t) < 18 and (t[0] != "0" or t == "0") for t in texts
-    ):
+    if all(map(_is_plain_integer, texts)):
         return pd.Index(np.array(texts, dtype=np.int64))
     return pd.Index(texts, dtype=object)
+
+
+def _is_plain_integer(text: str) -> bool:
+    """Whether an int64 would be written as exactly this text."""
+    return text.isascii() and text.isdigit() and len(text) < 18 and (text[0] != "0" or text == "0")
 
 
 def with_suffixes(index: pd.Index) -> pd.Index:

@@ -92,17 +92,17 @@ def _guess(
     shapes = [header_shape(header) for header in headers]
     numeric = [_mostly_numbers(frame.iloc[:, j], decimal) for j in range(len(headers))]
     family = Counter(shape for shape, flag in zip(shapes, numeric, strict=True) if flag)
-    # A text column that is named like the samples is a sample with errors in it.
-    chosen = [
-        j
-        for j, header in enumerate(headers)
-        if file_stem(header) in listed
-        or header in listed
-        or (
-            (numeric[j] or ("0" in shapes[j] and family[shapes[j]] > 0))
-            and not _ANNOTATION.fullmatch(re.sub(r"[\W_]", "", header.lower()))
-        )
-    ]
+
+    def is_sample(j: int) -> bool:
+        if file_stem(headers[j]) in listed or headers[j] in listed:
+            return True
+        # A text column that is named like the samples is a sample with errors in it.
+        named_alike = "0" in shapes[j] and family[shapes[j]] > 0
+        if not (numeric[j] or named_alike):
+            return False
+        return not _ANNOTATION.fullmatch(re.sub(r"[\W_]", "", headers[j].lower()))
+
+    chosen = [j for j in range(len(headers)) if is_sample(j)]
     numbered = [j for j in chosen if "0" in shapes[j] or _UNTIMED.search(headers[j])]
     alike = [j for j in numbered if family[shapes[j]] > 1 or _UNTIMED.search(headers[j])]
     options = [chosen, numbered] + ([alike] if len(alike) >= max(3, len(numbered) - 2) else [])

@@ -79,7 +79,8 @@ def read_bytes(path: Path) -> bytes:
     if not is_compressed(path):
         check_size(path, path.stat().st_size)
         return path.read_bytes()
-    pieces, size = [], 0
+    pieces = []
+    size = 0
     with _opened(path) as file:
         while piece := file.read(2**24):
             size += len(piece)

@@ -181,7 +181,8 @@ class Delimited:
         """Refuse rows with too many cells, report those with too few; return the widest."""
         text = io.StringIO(body.decode())
         reader = csv.reader(text, delimiter=self.separator, skipinitialspace=True)
-        widest, short = width, []
+        widest = width
+        short = []
         try:
             for row in reader:
                 widest = max(widest, len(row))
@@ -210,7 +211,8 @@ class Delimited:
 
 def _head(data: bytes, syntax: Syntax | None = None) -> list[Line]:
     """The first lines. With `syntax`, a line break in a quoted cell ends none."""
-    lines, start = list[Line](), 0
+    lines: list[Line] = []
+    start = 0
     while start < len(data) and len(lines) < _HEAD_LINES and (start < 2**20 or len(lines) < 12):
         end = data.find(b"\n", start, start + limits.LINE_BYTES)
         if end < 0 and len(data) - start > limits.LINE_BYTES:

@@ -164,9 +164,8 @@ def _time_numbers(numbers: list[list[Number]]) -> list[Number]:
     """The number of each header that is its time: the best-marked one that varies."""
     with_unit = [[n for n in row if n.unit] for row in numbers]
     # A bare 0 beside "30 min" needs no unit.
-    with_unit = [
-        u or [n for n in row if n.value == 0] for u, row in zip(with_unit, numbers, strict=True)
-    ]
+    zeros = [[n for n in row if n.value == 0] for row in numbers]
+    with_unit = [found or zero for found, zero in zip(with_unit, zeros, strict=True)]
     marked = [[n for n in row if n.before in TIME_WORDS] for row in numbers]
     counters = COUNTER_WORDS | {"m", "y"}
     bare = [[n for n in row if n.before not in counters] for row in numbers]

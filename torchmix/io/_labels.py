@@ -112,9 +112,8 @@ def numbers_in(text: str) -> list[Number]:
             unit = before if before in UNITS else None
             start = tokens[i - 1].start()
         value = 0.0 - float(token[1]) if negative else float(token[1])
-        found.append(
-            Number(value, token[1], before, after, unit, gaps[i], token.span(), (start, end))
-        )
+        span = (start, end)
+        found.append(Number(value, token[1], before, after, unit, gaps[i], token.span(), span))
     return found
 
 

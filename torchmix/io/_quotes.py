@@ -117,9 +117,8 @@ class _Mender:
         rows = [row for row in self.lines[-30:] if len(row) == self.width]
         columns = [[_text(row[j]) for row in rows] for j in range(self.width)]
         filled = [[text for text in column if not is_missing(text)] for column in columns]
-        return [
-            j for j in range(1, self.width) if sum(map(is_number, filled[j])) > len(filled[j]) / 2
-        ]
+        numbers = [sum(map(is_number, column)) for column in filled]
+        return [j for j in range(1, self.width) if numbers[j] > len(filled[j]) / 2]
 
     @cached_property
     def first_row(self) -> int:

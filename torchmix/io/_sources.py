@@ -104,8 +104,11 @@ def _text(data: bytes, options: Options) -> Source:
     if re.match(rb'"?#1\.[23]"?[\s,;]*\n', data):
         return _gct(data, options)
     text = Delimited(data, options.separator, options.decimal)
-    header, layout = text.header, f"{SEPARATORS[text.separator]}-separated text"
-    id_column, annotations, about = int(header[0] == "GID"), None, None
+    header = text.header
+    layout = f"{SEPARATORS[text.separator]}-separated text"
+    id_column = int(header[0] == "GID")
+    annotations = None
+    about = None
     stanford = "GWEIGHT" in header or id_column == 1
     margin = text.margin()
     id_column += margin
@@ -113,7 +116,8 @@ def _text(data: bytes, options: Options) -> Source:
         row = text.take_row()
         if row[0].upper() == "TIME":
             timed = {name: cell for name, cell in zip(header[1:], row[1:], strict=True) if cell}
-            about, layout = pd.DataFrame({"time": timed}), "Mfuzz table"
+            about = pd.DataFrame({"time": timed})
+            layout = "Mfuzz table"
             annotations = [name for name in header if name not in timed]
         else:
             stanford = True
@@ -124,7 +128,9 @@ def _text(data: bytes, options: Options) -> Source:
         layout = "featureCounts table"
     kept = {j for j, name in enumerate(header) if name in options.text_columns}
     frame = text.frame(kept or {id_column})
-    frame, id_column = frame.iloc[:, margin:] if margin else frame, id_column - margin
+    if margin:
+        frame = frame.iloc[:, margin:]
+        id_column -= margin
     return Source(frame, layout, id_column, annotations, about, text.decimal, text.notes)
 
 
@@ -216,11 +222,8 @@ def _parquet(path: Path, options: Options) -> Source:
         # Joined frames count from 0 more than once.
         counted = index.equals(pd.RangeIndex(len(index))) or (index == 0).sum() > 1
         return Source(frame.rename(columns=str), "Parquet", row_numbers=None if counted else index)
-    copies = [
-        n
-        for n in index.names
-        if n in frame and index.get_level_values(n).equals(pd.Index(frame[n]))
-    ]
+    shared = [name for name in index.names if name in frame]
+    copies = [n for n in shared if index.get_level_values(n).equals(pd.Index(frame[n]))]
     frame = frame.drop(columns=copies).reset_index(allow_duplicates=True)
     return Source(frame.rename(columns=str), "Parquet", indexed=True)
 

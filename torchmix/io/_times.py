@@ -83,9 +83,8 @@ def _label_times(texts: list[str], codes: np.ndarray, name: str) -> Timing:
 def _local_dates(texts: list[str], name: str) -> pd.Series:
     """Dates with the year last, if only one order of day and month fits them all."""
     slashed = pd.Series([re.sub(r"[-.]", "/", text) for text in texts])
-    readings = [
-        pd.to_datetime(slashed, format=f, errors="coerce") for f in ("%d/%m/%Y", "%m/%d/%Y")
-    ]
+    orders = ("%d/%m/%Y", "%m/%d/%Y")
+    readings = [pd.to_datetime(slashed, format=order, errors="coerce") for order in orders]
     valid = [dates for dates in readings if dates.notna().all()]
     if len(valid) == 1:
         return valid[0]

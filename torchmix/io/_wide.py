@@ -29,16 +29,18 @@ def transposed(source: Source) -> Source:
     names = [label(name) for name in as_ids(frame.iloc[:, source.id_column])]
     rest = frame.drop(columns=frame.columns[source.id_column])
     rest = rest.apply(as_annotation, decimal=source.decimal)
-    described = [
-        bool(_TIME_COLUMN.fullmatch(name))
-        or name in ("replicate", "condition")
-        or (dtype.kind not in "fiu" and not any(is_number(str(cell)) for cell in rest[name]))
-        for name, dtype in zip(rest.columns, rest.dtypes, strict=True)
-    ]
+    dtypes = zip(rest.columns, rest.dtypes, strict=True)
+    described = [_is_about_samples(rest, name, dtype) for name, dtype in dtypes]
     about = rest.loc[:, described].set_axis(names)
     cells = rest.loc[:, [not each for each in described]].set_axis(names).T
     layout = f"{source.layout}, transposed"
     return Source(cells.reset_index(), layout, 0, [], about, source.decimal, source.notes)
+
+
+def _is_about_samples(frame: pd.DataFrame, name: str, dtype: Any) -> bool:
+    if _TIME_COLUMN.fullmatch(name) or name in ("replicate", "condition"):
+        return True
+    return dtype.kind not in "fiu" and not any(is_number(str(cell)) for cell in frame[name])
 
 
 def wide_matrix(

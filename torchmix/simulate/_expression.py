@@ -26,7 +26,8 @@ def time_course(
     n_units: int = 600, *, sd: float = 0.4, missing: float = 0.02, seed: int | None = 0
 ) -> Profiles:
     """Six smooth responses to a stimulus at 14 unequal times, as `torchmix demo` uses."""
-    generator, count = np.random.default_rng(seed), whole_number("n_units", n_units)
+    generator = np.random.default_rng(seed)
+    count = whole_number("n_units", n_units)
     t = np.array([0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 28.0])
     curves = np.array(
         [
@@ -52,29 +53,25 @@ def integrated_ar(
     A centre is an AR(1) series, integrated once or twice, perhaps reversed, and squashed into
     (-2, 2). A noise gene (component 15) is a N(0, noise_sd²) constant plus white noise.
     """
-    generator, times = np.random.default_rng(seed), 16
+    generator = np.random.default_rng(seed)
+    times = 16
     centers = []
     for _ in _CLUSTER_SIZES:
-        series = signal.lfilter(
-            [1], [1, -generator.uniform(-1, 1)], generator.standard_normal(times)
-        )
+        phi = generator.uniform(-1, 1)
+        series = signal.lfilter([1], [1, -phi], generator.standard_normal(times))
         for _ in range(generator.integers(1, 3)):
             series = series.cumsum()
         series = series[::-1] if generator.random() < 0.5 else series
         centers.append(4 * (special.ndtr(series / 4) - 0.5))
-    labels = np.repeat(
-        np.arange(16), [*_CLUSTER_SIZES, whole_number("noise_genes", noise_genes, 0)]
-    )
-    genes = np.array(centers)[labels[:630]] + number(
-        "gene_sd", gene_sd
-    ) * generator.standard_normal((630, times))
+    sizes = [*_CLUSTER_SIZES, whole_number("noise_genes", noise_genes, 0)]
+    labels = np.repeat(np.arange(16), sizes)
+    errors = number("gene_sd", gene_sd) * generator.standard_normal((630, times))
+    genes = np.array(centers)[labels[:630]] + errors
     levels = number("noise_sd", noise_sd, closed=True) * generator.standard_normal((noise_genes, 1))
-    noise = levels + generator.uniform(0.1, 0.3, (noise_genes, 1)) * generator.standard_normal(
-        (noise_genes, times)
-    )
-    data = Profiles.from_matrix(
-        np.vstack([genes, noise]), time=np.arange(1, times + 1), ids=_genes(len(labels))
-    )
+    white_sd = generator.uniform(0.1, 0.3, (noise_genes, 1))
+    noise = levels + white_sd * generator.standard_normal((noise_genes, times))
+    values = np.vstack([genes, noise])
+    data = Profiles.from_matrix(values, time=np.arange(1, times + 1), ids=_genes(len(labels)))
     return labelled(data, labels)
 
 
@@ -93,26 +90,21 @@ def counts(
     Gene levels are log-normal around `abundance`. Library sizes are log-normal too, and are in the
     sample sheet's column `size`.
     """
-    generator, count = np.random.default_rng(seed), whole_number("n_units", n_units)
-    time = np.repeat(
-        np.arange(whole_number("n_times", n_times, 2), dtype=float),
-        whole_number("replicates", replicates),
-    )
+    generator = np.random.default_rng(seed)
+    count = whole_number("n_units", n_units)
+    grid = np.arange(whole_number("n_times", n_times, 2), dtype=float)
+    time = np.repeat(grid, whole_number("replicates", replicates))
     waves = np.cos(np.pi * np.arange(1, 4)[:, None] * time / time[-1])
     shapes = generator.normal(0, 0.45, (whole_number("n_components", n_components), 3)) @ waves
-    labels, sizes = (
-        generator.integers(n_components, size=count),
-        generator.lognormal(0, 0.6, len(time)),
-    )
+    labels = generator.integers(n_components, size=count)
+    sizes = generator.lognormal(0, 0.6, len(time))
     levels = number("abundance", abundance) * generator.lognormal(0, 1, (count, 1))
     mean = levels * np.exp(shapes[labels]) * sizes
     if number("dispersion", dispersion, closed=True):
         mean = generator.gamma(1 / dispersion, mean * dispersion)
     replicate = np.tile(np.arange(1, replicates + 1), n_times)
     names = [f"T{t:g}_Rep{r}" for t, r in zip(time, replicate, strict=True)]
-    sheet = pd.DataFrame(
-        {"sample": names, "time": time, "replicate": replicate.astype(str), "size": sizes}
-    )
-    return labelled(
-        Profiles.from_matrix(generator.poisson(mean), ids=_genes(count), samples=sheet), labels
-    )
+    columns = {"sample": names, "time": time, "replicate": replicate.astype(str), "size": sizes}
+    sheet = pd.DataFrame(columns)
+    data = Profiles.from_matrix(generator.poisson(mean), ids=_genes(count), samples=sheet)
+    return labelled(data, labels)

@@ -35,7 +35,8 @@ def delirium(n_units: int = 229, *, separation: float = 1.0, seed: int | None = 
     Each patient is seen on day 0 and on about 4.4 later days. `separation` multiplies the
     intercepts and slopes.
     """
-    generator, count = np.random.default_rng(seed), whole_number("n_units", n_units)
+    generator = np.random.default_rng(seed)
+    count = whole_number("n_units", n_units)
     labels = generator.choice(5, count, p=_COURSES[:, 0] / _COURSES[:, 0].sum())
     _, intercept, slope, variance, between, phi = _COURSES[labels].T
     errors = generator.standard_normal((16, count))
@@ -56,10 +57,10 @@ def exchangeable_lines(
 
     The first five have the lines and variances of `delirium`.
     """
-    generator, days = np.random.default_rng(seed), np.arange(0, 16, 3)
-    labels = generator.integers(
-        whole_number("n_components", n_components, 1, 7), size=whole_number("n_units", n_units)
-    )
+    generator = np.random.default_rng(seed)
+    days = np.arange(0, 16, 3)
+    n_lines = whole_number("n_components", n_components, 1, 7)
+    labels = generator.integers(n_lines, size=whole_number("n_units", n_units))
     _, intercept, slope, variance, between, _ = np.vstack([_COURSES, _FURTHER])[labels].T[..., None]
     errors = np.sqrt(between) * generator.standard_normal((n_units, 1))
     errors = errors + np.sqrt(variance) * generator.standard_normal((n_units, len(days)))
@@ -78,16 +79,13 @@ def patients(
     Component k has the mean 3 k + 0.6 (k - 1) t. The random effects have standard deviations 1.5
     and 0.25, and the errors 1. `visits` is the range of a unit's number of visits.
     """
-    generator, count = np.random.default_rng(seed), whole_number("n_units", n_units)
+    generator = np.random.default_rng(seed)
+    count = whole_number("n_units", n_units)
     labels = generator.integers(whole_number("n_components", n_components), size=count)
     lengths = generator.integers(whole_number("The least visits", visits[0]), visits[1] + 1, count)
     unit = np.repeat(np.arange(count), lengths)
     time = generator.uniform(0, 10, len(unit))
     intercept = 3.0 * labels + 1.5 * generator.standard_normal(count)
     slope = 0.6 * (labels - 1) + 0.25 * generator.standard_normal(count)
-    return _long(
-        unit,
-        time,
-        intercept[unit] + slope[unit] * time + generator.standard_normal(len(unit)),
-        labels,
-    )
+    values = intercept[unit] + slope[unit] * time + generator.standard_normal(len(unit))
+    return _long(unit, time, values, labels)
