@@ -27,6 +27,15 @@ class Profiles:
     """Repeated measurements of units such as genes or patients. NaN marks a missing value.
 
     Build one with `torchmix.read`, `from_matrix` or `from_long`. Methods return new objects.
+
+    Example:
+        >>> import torchmix as tm
+        >>> values = [[1, 2, 4], [8, 4, 2]]
+        >>> data = tm.Profiles.from_matrix(values, time=[0, 6, 24], ids=["up", "down"])
+        >>> data
+        Profiles(2 units, 3 samples)
+        >>> data["down"].values.tolist()
+        [[8.0, 4.0, 2.0]]
     """
 
     def __init__(self, table: Table) -> None:

@@ -35,7 +35,7 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
 ) -> Profiles:
-    """Read a table. With `value` the file is long; without, wide. See docs/input.md.
+    r"""Read a table. With `value` the file is long; without, wide. See docs/input.md.
 
     Args:
         path: Delimited text (also compressed), PCL, CDT, GCT, a GEO series matrix, a
@@ -53,6 +53,19 @@ def read(
         encoding: The text encoding, if it is not detected correctly.
         separator: The field separator, likewise.
         decimal: The decimal mark, likewise.
+
+    Example:
+        >>> import torchmix as tm
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "genes.csv")
+        ...     _ = path.write_text("gene,0h,30min,2h\nFOS,1,9,3\nJUN,2,7,4\n")
+        ...     data = tm.read(path)
+        >>> list(data.ids)
+        ['FOS', 'JUN']
+        >>> data.times.tolist()  # in the smallest unit of the headers
+        [0.0, 30.0, 120.0]
     """
     transpose = flag("transpose", transpose)
     one_of("duplicates", duplicates, ["error", "keep", "mean"])

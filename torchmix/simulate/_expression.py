@@ -25,7 +25,16 @@ def _genes(count: int) -> list[str]:
 def time_course(
     n_units: int = 600, *, sd: float = 0.4, missing: float = 0.02, seed: int | None = 0
 ) -> Profiles:
-    """Six smooth responses to a stimulus at 14 unequal times, as `torchmix demo` uses."""
+    """Six smooth responses to a stimulus at 14 unequal times, as `torchmix demo` uses.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.simulate.time_course(60)
+        >>> data
+        Profiles(60 units, 14 samples)
+        >>> list(data.units.columns)
+        ['component']
+    """
     generator = np.random.default_rng(seed)
     count = whole_number("n_units", n_units)
     t = np.array([0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 28.0])
@@ -52,6 +61,14 @@ def integrated_ar(
 
     A centre is an AR(1) series, integrated once or twice, perhaps reversed, and squashed into
     (-2, 2). A noise gene (component 15) is a N(0, noise_sd²) constant plus white noise.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.simulate.integrated_ar(noise_genes=20)
+        >>> data
+        Profiles(650 units, 16 samples)
+        >>> int((data.units["component"] == 15).sum())
+        20
     """
     generator = np.random.default_rng(seed)
     times = 16
@@ -89,6 +106,14 @@ def counts(
 
     Gene levels are log-normal around `abundance`. Library sizes are log-normal too, and are in the
     sample sheet's column `size`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.simulate.counts(50, n_times=2, replicates=2)
+        >>> list(data.samples.index)
+        ['T0_Rep1', 'T0_Rep2', 'T1_Rep1', 'T1_Rep2']
+        >>> list(data.samples.columns)
+        ['time', 'replicate', 'size']
     """
     generator = np.random.default_rng(seed)
     count = whole_number("n_units", n_units)

@@ -34,6 +34,14 @@ def delirium(n_units: int = 229, *, separation: float = 1.0, seed: int | None = 
 
     Each patient is seen on day 0 and on about 4.4 later days. `separation` multiplies the
     intercepts and slopes.
+
+    Example:
+        >>> import torchmix as tm
+        >>> visits = tm.simulate.delirium(40).to_frame()
+        >>> list(visits.columns)
+        ['unit', 'time', 'value']
+        >>> int((visits["time"] == 0).sum())
+        40
     """
     generator = np.random.default_rng(seed)
     count = whole_number("n_units", n_units)
@@ -56,6 +64,12 @@ def exchangeable_lines(
     """Up to seven equally likely straight lines with exchangeable errors, on days 0, 3, ..., 15.
 
     The first five have the lines and variances of `delirium`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.simulate.exchangeable_lines(n_components=2, n_units=30)
+        >>> data.times.tolist()
+        [0.0, 3.0, 6.0, 9.0, 12.0, 15.0]
     """
     generator = np.random.default_rng(seed)
     days = np.arange(0, 16, 3)
@@ -78,6 +92,11 @@ def patients(
 
     Component k has the mean 3 k + 0.6 (k - 1) t. The random effects have standard deviations 1.5
     and 0.25, and the errors 1. `visits` is the range of a unit's number of visits.
+
+    Example:
+        >>> import torchmix as tm
+        >>> tm.simulate.patients(20, visits=(5, 5))
+        Profiles(20 units, 100 rows)
     """
     generator = np.random.default_rng(seed)
     count = whole_number("n_units", n_units)
