@@ -91,6 +91,8 @@ def _density(group, p, rows, mean, frame):
         return stats.binom(group.trials, mean).logpmf(y).sum()
     mean = mean * np.exp(rows[group.offset].to_numpy()) if group.offset else mean
     mean = mean * y.sum() / mean.sum() if group.level else mean
+    if hasattr(group, "reference"):
+        return group.reference(mean, p).logpmf(y).sum()
     if isinstance(group, tm.Poisson):
         return stats.poisson(mean).logpmf(y).sum()
     return stats.nbinom(1 / p["dispersion"], 1 / (1 + p["dispersion"] * mean)).logpmf(y).sum()

@@ -10,6 +10,8 @@ import torchmix as tm
 from experiments.studies import mixed
 from torchmix import covariances as cov
 from torchmix import means
+from torchmix.mixture._copies import clone
+from torchmix.mixture._encoding import blocks_for, dataset_for
 
 from . import oracle
 from .zoo import fitted
@@ -102,7 +104,7 @@ def test_sandwich_bands_equal_the_plain_ones_where_the_model_is_right():
 @pytest.mark.parametrize("name", ["ragged car1 penalised", "student", "negative binomial"])
 def test_the_information_equals_finite_differences(name):
     result = fitted(name)
-    model = result._parts.clone()
+    model = clone(result._density)
     parameters = list(model.parameters())
     center = torch.nn.utils.parameters_to_vector(parameters).detach()
     direction = torch.tensor(RNG.normal(size=len(center)))
@@ -110,8 +112,8 @@ def test_the_information_equals_finite_differences(name):
     def at(step):
         torch.nn.utils.vector_to_parameters(center + step * direction, parameters)
         return sum(
-            float(model.joint(block).detach().logsumexp(1).sum())
-            for block in model.blocks(model.dataset(result._table))
+            float(model.log_joint(block).detach().logsumexp(1).sum())
+            for block in blocks_for(model, dataset_for(model, result._table))
         )
 
     expected = -(at(1e-4) - 2 * at(0) + at(-1e-4)) / 1e-8

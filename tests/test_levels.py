@@ -6,7 +6,6 @@ import pytest
 
 import torchmix as tm
 from torchmix import means
-from torchmix.mixture import _reference
 from torchmix.results import _curves
 
 
@@ -42,7 +41,8 @@ def test_every_combination_has_a_curve_without_a_time_axis():
 
 
 def test_of_very_many_combinations_every_level_is_kept(monkeypatch):
-    monkeypatch.setattr(_reference, "_MOST_COMBINATIONS", 10)
+    for module in ("mixture._description", "results._curve_rows"):
+        monkeypatch.setattr(f"torchmix.{module}.MOST_COMBINATIONS", 10)
     result = sites(30, means.Linear("sex + site"))
     with pytest.warns(tm.TorchmixWarning, match="too many combinations"):
         levels = result.curves([1]).index.to_frame()
@@ -59,7 +59,7 @@ def test_bands_in_pieces_equal_the_whole(monkeypatch):
 
 def test_a_saved_list_that_was_cut_short_is_completed_from_the_data(tmp_path):
     result = sites(30, means.Linear("site"))
-    levels = result._parts.frozen["levels"]
+    levels = result._density.frozen.levels
     levels["site"] = levels["site"][:24]
     assert len(tm.load(result.save(tmp_path / "fit")).curves([1])) == 30
 

@@ -9,6 +9,7 @@ import pytest
 import torchmix as tm
 from torchmix import covariances as cov
 from torchmix import means
+from torchmix.mixture._encoding import dataset_for
 
 from . import oracle
 from .zoo import TIMES, Kernel, fitted
@@ -84,7 +85,7 @@ def groups_of(name, variant, ragged):
 def test_predictions_equal_the_dense_formulas(name, variant, ragged):
     data = visits(ragged, variant == "replicates")
     result = fit(data, *groups_of(name, variant, ragged), init=np.arange(40) % 2, max_iter=3)
-    assert result._parts.dataset(data._table, unobserved=True).layout.grid != ragged
+    assert dataset_for(result._density, data._table, unobserved=True).layout.grid != ragged
 
     expected = oracle.predictions(result, data.to_frame(), STEPS)
     assert result.impute().values.numpy() == pytest.approx(expected[:, 1], abs=1e-6)

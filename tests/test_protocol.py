@@ -6,6 +6,7 @@ import torch
 
 import torchmix as tm
 from torchmix.design import _blocks
+from torchmix.mixture._encoding import blocks_for, dataset_for
 
 from . import oracle
 from .zoo import CASES, MODULES, dataset, fit_case, fitted
@@ -53,8 +54,8 @@ def test_louis_information_is_minus_the_hessian(name):
     )
 
     # The complete information is the curvature of EM's Q, with the memberships held fixed.
-    parts = fit.model._parts
-    joints = [parts.joint(block) for block in parts.blocks(parts.dataset(fit._table))]
+    density = fit.model._density
+    joints = [density.log_joint(b) for b in blocks_for(density, dataset_for(density, fit._table))]
     expected = sum((joint.detach().softmax(1) * joint).sum() for joint in joints)
     slope = flat_gradient(expected, create_graph=True)
     curvature = torch.stack([flat_gradient(entry) for entry in slope]).numpy()

@@ -16,10 +16,10 @@ import torchmix.lightning
 import torchmix.sklearn
 from torchmix._core import serial
 from torchmix.cli._app import app
+from torchmix.fitting._callbacks import Iteration
 from torchmix.inference._louis import Information
 from torchmix.results._summary import Diagnostics
 from torchmix.selection._tests import TestResult as Result
-from torchmix.training._settings import Iteration
 
 from .zoo import MODULES, fitted
 

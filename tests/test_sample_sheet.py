@@ -8,6 +8,7 @@ import torchmix as tm
 from torchmix import means
 from torchmix._core import serial
 from torchmix.cli import main
+from torchmix.mixture._freezing import saved_tree
 
 SHEET = pd.DataFrame(
     {
@@ -50,13 +51,13 @@ def test_unread_columns_are_not_saved(sheet, tmp_path):
 
 def test_a_whole_sheet_in_a_file_or_a_state_is_not_passed_on(tmp_path):
     result = fit()
-    result._parts.frozen["samples"]["columns"]["donor"] = SHEET["donor"].tolist()
+    result._density.frozen.samples.columns["donor"] = SHEET["donor"].tolist()
     path = result.save(tmp_path / "fit", include_data=False)
     assert is_private(path.read_bytes())
     assert not is_private(tm.load(path).save(tmp_path / "again").read_bytes())
 
     state = result.model.state_dict()
-    state["_extra_state"] = serial.to_bytes(result._parts.frozen_tree())
+    state["_extra_state"] = serial.to_bytes(saved_tree(result._density))
     model = result.model.fresh()
     model.load_state_dict(state)
     assert not is_private(state_of(model))

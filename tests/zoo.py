@@ -11,6 +11,8 @@ import torchmix as tm
 from torchmix import covariances as cov
 from torchmix import means
 
+from .quasi_poisson import QuasiPoisson
+
 RE = tm.RandomEffects
 TIMES = np.array([0.0, 1, 2, 4, 5, 7, 10])
 
@@ -173,6 +175,7 @@ CASES = {
     ),
     "negative binomial ragged": _with("ragged counts", tm.NegativeBinomial(2, CUBIC)),
     "binomial": _with("proportions", tm.Binomial(2, CUBIC, trials=20)),
+    "new family": _with("counts", QuasiPoisson(2, means.ThinPlate())),
     "custom mean": _normal("holes", means.Custom(Decay())),
     "custom mean ragged": _normal("ragged", means.Custom(Decay()), random=RE("1")),
     "custom covariance": _normal("ragged", CUBIC, cov.Custom(Kernel())),

@@ -11,34 +11,35 @@ from ._core.version import __version__ as __version__
 if _TYPE_CHECKING:
     from . import covariances, means, simulate
     from ._core.errors import TorchmixError, TorchmixWarning
-    from .components._binomial import Binomial
+    from ._model import Mixture
     from .components._custom import CustomGroup
     from .components._gaussian import Gaussian
     from .components._noise import NormalNoise, UniformNoise
-    from .components._poisson import NegativeBinomial, Poisson
     from .components._student import StudentT
     from .covariances._random import RandomEffects
     from .data._profiles import Profiles
     from .data._read import read
-    from .mixture._model import Mixture
+    from .families._binomial import Binomial
+    from .families._negative_binomial import NegativeBinomial
+    from .families._poisson import Poisson
+    from .fitting._trainer import EMTrainer
     from .results._fit import Fit
     from .results._saved import load
     from .results._scores import Prediction
     from .selection._bootstrap import bmv, stability
     from .selection._select import Selection, select
     from .selection._tests import bootstrap_test, likelihood_ratio_test
-    from .training._trainer import EMTrainer
 
 _HOMES = {
-    "Binomial": "components._binomial",
+    "Binomial": "families._binomial",
     "CustomGroup": "components._custom",
-    "EMTrainer": "training._trainer",
+    "EMTrainer": "fitting._trainer",
     "Fit": "results._fit",
     "Gaussian": "components._gaussian",
-    "Mixture": "mixture._model",
-    "NegativeBinomial": "components._poisson",
+    "Mixture": "_model",
+    "NegativeBinomial": "families._negative_binomial",
     "NormalNoise": "components._noise",
-    "Poisson": "components._poisson",
+    "Poisson": "families._poisson",
     "Prediction": "results._scores",
     "Profiles": "data._profiles",
     "RandomEffects": "covariances._random",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
 from typing import Any
 
 import lightning
@@ -10,13 +10,18 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ._core.collective import ALONE
+from ._core.collective import ALONE, Collective
 from ._core.errors import TorchmixError, number, one_of, whole_number
-from .components._predictor import Phase
+from ._model import Mixture
 from .data._profiles import Profiles, table_of
-from .mixture._model import Mixture
-from .mixture._sweep import Sums, Sweep
-from .training._distributed import ProcessGroup
+from .em._e_step import Expectations, e_step
+from .em._hem import update
+from .em._problem import Problem
+from .em._safeguard import Safeguard
+from .fitting._distributed import ProcessGroup
+from .mixture._copies import clone
+from .mixture._encoding import dataset_for
+from .solvers._base import Phase
 
 __all__ = ["MixtureModule", "ProfilesDataModule"]
 
@@ -47,6 +52,41 @@ class ProfilesDataModule(lightning.LightningDataModule):
         return self._loader(self.data, False)
 
 
+@dataclass
+class _EpochwiseEM:
+    """An E-step spread over an epoch's batches, on a working copy in double precision."""
+
+    problem: Problem
+    safeguard: Safeguard
+    expectations: Expectations | None = None
+    n_units: int = 0
+    log_jacobian: float = 0.0
+
+    @torch.no_grad()
+    def add(self, batch: Profiles) -> None:
+        dataset = self.problem.dataset.subset(table_of(batch).units.index)
+        if not dataset.layout.n_units:
+            return
+        blocks = list(dataset.blocks(self.problem.width))
+        own = e_step(self.problem, Phase(refresh=True), blocks=blocks)
+        self.expectations = own if self.expectations is None else self.expectations.add(own)
+        self.n_units += len(batch)
+        self.log_jacobian += sum(float(block.log_jacobian.sum()) for block in blocks)
+
+    def finish(self, collective: Collective) -> float:
+        """The H- and M-step. Returns minus the mean log-density before them."""
+        own = self.expectations
+        assert own is not None
+        seen = own.log_likelihood.new_tensor([self.n_units, self.log_jacobian])
+        *tensors, (n_units, log_jacobian) = collective.sum([*own.tensors(), seen])
+        total = own.with_tensors(tensors)
+        self.safeguard.check(self.problem, update(self.problem, total), relative_slack=1e-9)
+        self.expectations = None
+        self.n_units = 0
+        self.log_jacobian = 0.0
+        return float((log_jacobian - total.log_likelihood) / n_units)
+
+
 class MixtureModule(lightning.LightningModule):
     """Trains `model` in place, and logs `train_loss` and `val_loss`: minus the mean log-density.
 
@@ -71,7 +111,6 @@ class MixtureModule(lightning.LightningModule):
         self.model, self.seed = model, seed
         self.automatic_optimization = method == "gradient"
         self.save_hyperparameters(ignore="model")
-        self._epoch: dict[str, Any] = {}  # a dict, so that the working copy is no submodule
 
     def _training_data(self) -> Profiles:
         data = getattr(self.trainer.datamodule, "data", None)  # type: ignore[attr-defined]
@@ -85,7 +124,7 @@ class MixtureModule(lightning.LightningModule):
         return data
 
     def setup(self, stage: str) -> None:
-        if stage == "fit" and not self.model._parts.frozen:
+        if stage == "fit" and self.model._density.frozen is None:
             self.model.initialize(self._training_data(), self.seed)
 
     def forward(self, batch: Profiles) -> Tensor:
@@ -100,15 +139,13 @@ class MixtureModule(lightning.LightningModule):
         data = self._training_data()
         self._n_units = len(data)
         if self.method == "em":
-            parts = self.model._parts.clone(self.model._parts.like.double())
-            self._epoch = {
-                "sweep": Sweep(parts, parts.dataset(data._table)).prepare(),
-                "accepted": None,
-            }
+            density = clone(self.model._density, self.model._density.like.double())
+            problem = Problem(density, dataset_for(density, data._table)).prepare()
+            self._em = _EpochwiseEM(problem, Safeguard.at(problem))
 
     def training_step(self, batch: Profiles, index: int) -> Tensor | None:
         if self.method == "em":
-            self._accumulate(batch)
+            self._em.add(batch)
             self.optimizers().step()  # type: ignore[union-attr]
             if self.trainer.is_last_batch:
                 self._maximize()
@@ -120,50 +157,11 @@ class MixtureModule(lightning.LightningModule):
         return loss + self.model.penalty() / self._n_units
 
     @torch.no_grad()
-    def _accumulate(self, batch: Profiles) -> None:
-        sweep: Sweep = self._epoch["sweep"]
-        dataset = sweep.dataset.subset(table_of(batch).units.index)
-        if dataset.layout.n_units:
-            blocks = list(dataset.blocks(sweep.width))
-            sums = sweep(Phase(refresh=True), blocks=blocks)
-            earlier: Sums | None = self._epoch.get("sums")
-            self._epoch["sums"] = sums if earlier is None else earlier.add(sums)
-            self._epoch["seen"] = self._epoch.get("seen", 0) + sums.log_likelihood.new_tensor(
-                [len(batch), sum(float(block.log_jacobian.sum()) for block in blocks)]
-            )
-
-    @torch.no_grad()
     def _maximize(self) -> None:
-        epoch, collective = self._epoch, ProcessGroup() if self.trainer.world_size > 1 else ALONE
-        sweep, sums = epoch["sweep"], epoch.pop("sums")
-        *tensors, seen = collective.sum([*sums.tensors(), epoch.pop("seen")])
-        sums, tried, terms = sums.with_tensors(tensors), sweep.state(), sweep.parts.roughness()
-        reached = float(sums.log_likelihood)
-        self.log(
-            "train_loss",
-            (float(seen[1]) - reached) / float(seen[0]),
-            on_step=False,
-            on_epoch=True,
-            batch_size=1,
-        )
-        gain = math.inf
-        if epoch["accepted"] is not None and not sweep.monotone:
-            gain = (
-                reached
-                - epoch["reached"]
-                - (
-                    0
-                    if terms is None
-                    else float((terms[0] * (terms[1] - epoch["roughness"])).sum()) / 2
-                )
-            )
-        if gain >= -1e-9 * abs(reached):
-            epoch.update(accepted=tried, reached=reached, roughness=terms and terms[1])
-            sweep.maximize(sums, Phase(refresh=True))
-        else:
-            sweep.restore(sweep.halfway(epoch["accepted"], tried))
-        state = sweep.parts.state_dict()
-        for name, tensor in self.model._parts.state_dict().items():
+        loss = self._em.finish(ProcessGroup() if self.trainer.world_size > 1 else ALONE)
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1)
+        state = self._em.problem.density.state_dict()
+        for name, tensor in self.model._density.state_dict().items():
             tensor.copy_(state[name])
 
     def validation_step(self, batch: Profiles, index: int) -> None:

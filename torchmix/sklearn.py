@@ -12,15 +12,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.errors import one_of
-from .components._binomial import Binomial
+from ._model import Mixture
 from .components._gaussian import Gaussian
 from .components._noise import NormalNoise, UniformNoise
-from .components._poisson import NegativeBinomial, Poisson
 from .components._student import StudentT
 from .data._profiles import Profiles
-from .mixture._model import Mixture
+from .families._binomial import Binomial
+from .families._negative_binomial import NegativeBinomial
+from .families._poisson import Poisson
+from .fitting._trainer import EMTrainer
 from .results._scores import Prediction
-from .training._trainer import EMTrainer
 
 __all__ = ["MixtureEstimator"]
 

@@ -13,9 +13,10 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from .facts import from_saved
+
 # The smallest variance, as a share of that of the values.
 FLOOR = 1e-10
-LOG_FLOOR = math.log(FLOOR)
 LOG_2PI = math.log(2 * math.pi)
 
 Link = Literal["identity", "log", "logit", "atanh"]
@@ -49,9 +50,8 @@ class Slot:
     def bounds(self) -> tuple[Tensor, Tensor]:
         """[size] each"""
         like = self.get()
-        return like.new_tensor(self.lower).expand(self.size), like.new_full(
-            (self.size,), self.upper
-        )
+        lower = like.new_tensor(self.lower).expand(self.size)
+        return lower, like.new_full((self.size,), self.upper)
 
     def bounded(self, value: Tensor) -> Tensor:
         if isinstance(self.lower, tuple):
@@ -80,26 +80,33 @@ class Layer(nn.Module):
 
     A layer lives through three stages. The constructor stores each argument under its own
     name. `freeze` records in `frozen` what it needs to know of the data (knots, levels,
-    scalings). `reset` then creates parameters for a batch of starts, from `frozen` alone.
+    scalings), as the `Facts` that the class annotates `frozen` with. `reset` then creates
+    parameters for a batch of starts, from `frozen` alone.
+
+    A class that can be saved states its name: `class Free(LinearMean, saved_as="means.Free")`.
     """
 
     registry: ClassVar[dict[str, type[Layer]]] = {}
     key: str = ""  # where a block of data holds this layer's encoded columns
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("torchmix."):
-            Layer.registry[cls.type_name()] = cls
+    saved_as: ClassVar[str | None] = None
+    frozen: Any
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        cls.saved_as = saved_as
+        if saved_as is not None:
+            Layer.registry[saved_as] = cls
 
     def __init__(self) -> None:
         super().__init__()
-        self.frozen: dict[str, Any] = {}
+        self.frozen = None
         self._slots: dict[str, Slot] = {}
 
-    @classmethod
-    def type_name(cls) -> str:
-        """The public name, which saved files use."""
-        folder = cls.__module__.removeprefix("torchmix.").split(".")[0]
-        return f"{folder}.{cls.__name__}" if folder in ("means", "covariances") else cls.__name__
+    def thaw(self, saved: dict[str, Any]) -> None:
+        """Take `frozen` from its saved form."""
+        owner = next(cls for cls in type(self).__mro__ if "frozen" in inspect.get_annotations(cls))
+        kind = inspect.get_annotations(owner, eval_str=True)["frozen"]
+        self.frozen = None if kind is Any else from_saved(kind, saved)
 
     def arguments(self) -> tuple[list[Any], dict[str, Any]]:
         """What the constructor was given."""
@@ -162,6 +169,10 @@ class Layer(nn.Module):
 
     def layers(self) -> Iterator[Layer]:
         return (module for module in self.modules() if isinstance(module, Layer))
+
+    def own_slots(self) -> list[Slot]:
+        """The parameters of this layer itself, without those of its parts."""
+        return [slot for slot in self._slots.values() if slot.trainable]
 
     def slots(self) -> list[Slot]:
         return [slot for layer in self.layers() for slot in layer._slots.values()]

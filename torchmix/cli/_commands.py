@@ -12,13 +12,13 @@ from typing import Any
 from .. import simulate
 from .._core.errors import TorchmixError, listing, number, one_of, plural, whole_number
 from .._core.files import atomic
+from .._model import Mixture
 from ..data._profiles import Profiles
-from ..mixture._model import Mixture
+from ..fitting._trainer import EMTrainer
+from ..mixture._complexity import varied_group
 from ..report._style import FORMATS
 from ..results._saved import load
 from ..selection._select import CRITERIA, Selection, select
-from ..training._search import varied_group
-from ..training._trainer import EMTrainer
 from . import _input, _models, _output
 from ._app import as_flags
 from ._flags import Flags
@@ -92,7 +92,7 @@ def run_fit(given: dict[str, Any]) -> None:
     data = _input.preprocess(data, flags)
     if "model" in flags:
         model = _models.from_yaml(flags.take("model"))
-        counts = counts or [model._parts.sizes[varied_group(model._parts)]]
+        counts = counts or [model._density.sizes[varied_group(model._density)]]
         flags.finish("with --model")
     else:
         model = _models.from_flags(flags, data)
@@ -118,9 +118,9 @@ def _single_fit(
     init: str | None,
     criterion: str,
 ) -> Selection:
-    labels, parts = None, model._parts
-    place = varied_group(parts)
-    varied = parts.members[place]
+    labels, density = None, model._density
+    place = varied_group(density)
+    varied = density.groups[place]
     if init is not None:
         if init not in data.units:
             raise TorchmixError(
@@ -130,7 +130,7 @@ def _single_fit(
         labels = data.units[init]
         counts = counts or [
             labels.nunique()
-            - (parts.n_components - sum(g.noise for g in parts.members) - varied.n_components)
+            - (density.n_components - sum(g.noise for g in density.groups) - varied.n_components)
         ]
     if counts is None or len(counts) > 1 or criterion == "heldout":
         raise TorchmixError(
@@ -194,13 +194,13 @@ def run_predict(given: dict[str, Any]) -> None:
     if target.exists() and not given["overwrite"]:
         raise TorchmixError(f"{target} already exists. Choose another --out, or give --overwrite.")
     fit = load(path / _output.MODEL_FILE if path.is_dir() else path)
-    data = _input.read_file(flags, fit._parts.frozen)
+    data = _input.read_file(flags, fit._density.frozen)
     say(_input.describe(data, full=False) + "\n")
     prediction = fit.predict(data)
     with atomic(target) as temporary:
         _output.write_csv(_output.assignments(prediction, threshold), temporary)
     say.notes(prediction.warnings)
-    steps = " and ".join(step["step"] for step in fit._parts.frozen["steps"])
+    steps = " and ".join(step["step"] for step in fit._density.frozen.steps)
     say(
         f"Assigned {plural(prediction._scores.n_units, 'unit')}{f' after {steps}' * bool(steps)}. "
         f"Results are in {target}."

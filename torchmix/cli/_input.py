@@ -13,6 +13,7 @@ from .._core.errors import TorchmixError, plural
 from ..data._profiles import Profiles
 from ..data._read import read
 from ..io._cells import label
+from ..mixture._description import DataFacts
 from ._flags import Flags
 from ._replay import read_as_model
 
@@ -22,7 +23,7 @@ _READING = (
 )
 
 
-def read_file(flags: Flags, frozen: dict[str, Any] | None = None) -> Profiles:
+def read_file(flags: Flags, frozen: DataFacts | None = None) -> Profiles:
     """With a model's `frozen` facts, options that are not given are those of its own file."""
     path, options = flags.take("file"), flags.take_all(_READING)
     timing = flags.take_all(["time", "times", "no_time"])

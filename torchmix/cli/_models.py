@@ -9,19 +9,21 @@ from typing import Any
 from .. import covariances, means
 from .._core import limits
 from .._core.errors import TorchmixError, one_of, whole_number
-from ..components._binomial import Binomial
+from .._model import Mixture
 from ..components._gaussian import Gaussian
 from ..components._group import Group
 from ..components._noise import NormalNoise, UniformNoise
-from ..components._poisson import NegativeBinomial, Poisson
 from ..components._student import StudentT
-from ..covariances._base import Covariance, Scaled
+from ..covariances._base import Covariance
 from ..covariances._eigen import MODELS
 from ..covariances._random import RandomEffects
+from ..covariances._scaled import Scaled
 from ..data._profiles import Profiles
+from ..families._binomial import Binomial
+from ..families._negative_binomial import NegativeBinomial
+from ..families._poisson import Poisson
 from ..means._base import Curve, Mean
 from ..means._penalized import Smooth
-from ..mixture._model import Mixture
 from ._flags import Flags
 from ._options import COVARIANCES, FAMILIES, MEANS
 

@@ -14,7 +14,6 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import TorchmixError
-from ..components._gaussian import Gaussian
 from ..report._methods import methods
 from ..report._style import FORMATS
 from ..results._curves import Curves
@@ -100,7 +99,7 @@ def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
     uncertainty = fit._uncertainty_or_reason()
     tables = {
         "assignments": assignments(fit, extras.threshold),
-        "curves": Curves(fit._parts, None, None).long(
+        "curves": Curves(fit._density, None, None).long(
             None if isinstance(uncertainty, str) else uncertainty, 0.95
         ),
         "parameters": fit.parameters(),
@@ -111,7 +110,7 @@ def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
         tables["imputed"] = (
             fit.impute().to_frame().assign(std=fit.impute_std().values.flatten().numpy())[missing]
         )
-    if any(isinstance(group, Gaussian) and group.effects for group in fit._parts.members):
+    if any(group.effects for group in fit._density.groups):
         tables["random_effects"] = fit.random_effects()
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")

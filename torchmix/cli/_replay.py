@@ -13,15 +13,15 @@ from ..data._profiles import Profiles
 from ..data._read import read
 from ..io._decode import read_bytes, shows_encoding
 from ..io._sources import NoSuchSheet, format_of, read_sheet
-from ..mixture._reference import sample_rows
+from ..mixture._description import DataFacts, sample_rows
 
 _TEXT_OPTIONS = ("encoding", "decimal", "separator")
 _WIDE_OPTIONS = ("columns", "transpose", "duplicates")
 
 
-def read_as_model(path: Path, given: dict[str, Any], frozen: dict[str, Any]) -> Profiles:
+def read_as_model(path: Path, given: dict[str, Any], frozen: DataFacts) -> Profiles:
     """Options that are not `given` are those of the model's file, as far as they apply."""
-    saved = {name: value for name, value in frozen["reading"].items() if value is not None}
+    saved = {name: value for name, value in frozen.reading.items() if value is not None}
     described = saved.pop("described", False)
     roles = saved.pop("roles", {})
     if "samples" in given:
@@ -37,8 +37,8 @@ def read_as_model(path: Path, given: dict[str, Any], frozen: dict[str, Any]) -> 
     if not own_sheet:
         return data
     # The model's sheet holds plain numbers, which count in its unit and from its origin.
-    source = {**data._table.source, "time_unit": frozen["time_unit"]}
-    return Profiles(replace(data._table, origin=frozen["origin"], source=source))
+    source = {**data._table.source, "time_unit": frozen.time_unit}
+    return Profiles(replace(data._table, origin=frozen.origin, source=source))
 
 
 def _inapplicable(path: Path, saved: dict[str, Any], given: dict[str, Any]) -> list[str]:

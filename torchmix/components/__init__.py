@@ -1,1 +1,1 @@
-"""Groups of components, and the solvers that do their part of an EM iteration."""
+"""Groups of components: the densities that define a model."""

@@ -8,12 +8,19 @@ Calendar years and ages near 80 are then as well conditioned as any other covari
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from .._core.facts import Facts
 from ..design._basis import orthonormalizer
 from ..means._base import Penalty
+
+
+class InnerCoordinates(Facts):
+    transform: np.ndarray  # from inner coefficients to those of the design
+    constant: np.ndarray | None  # the design's coefficients for a column of ones, if it has them
+    penalty: np.ndarray  # [smooths, own columns], the diagonal of each
+    n_penalized: int
 
 
 def inner_coordinates(
@@ -22,7 +29,7 @@ def inner_coordinates(
     n_local: int,
     penalties: Sequence[Penalty],
     constant_first: bool,
-) -> dict[str, Any]:
+) -> InnerCoordinates:
     """`condensed` stands for the design's columns (the last are shared), then a column of ones."""
     design, ones = condensed[:, :-1], condensed[:, -1]
     size = design.shape[1]
@@ -56,4 +63,6 @@ def inner_coordinates(
         spread = spread.clip(1e-7 * spread.max() + 1e-150)
         transform[:, begin:end], row[begin:end] = pick @ rotation.T / spread, spread**-2
         begin = end
-    return {"transform": transform, "constant": constant, "penalty": weights, "n_penalized": begin}
+    return InnerCoordinates(
+        transform=transform, constant=constant, penalty=weights, n_penalized=begin
+    )

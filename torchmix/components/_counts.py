@@ -1,24 +1,24 @@
-"""What the Poisson, negative binomial and binomial components have in common.
+"""Independent counts, given a linear predictor η = mean + shared + offset + level.
 
-All three log-densities have the form  y · a(η) - exposure · c(η) + a term without η.
+A family subclasses `Counts` and defines `log_density`, `moments` and `draw`. Autograd gives the
+rest. One of `ExponentialCounts` also gets the fast solvers.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-import pandas as pd
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, flag
-from .._core.layer import Estimate, Layer, Link
-from ..design._blocks import Block, Dataset, Encoded
+from .._core.layer import Estimate, Link
+from ..design._blocks import Block
 from ..design._layout import Layout
 from ..design._summary import DataSummary
 from ..means._base import Mean
-from ._count_solver import CountSolver
-from ._group import GradientSolver, Group, Solver, Uninformative
+from ._group import Group, Uninformative
 from ._offsets import Offsets
 from ._predictor import Predictor
 
@@ -27,12 +27,11 @@ _NO_COUNTS = 1e-12
 
 
 class Counts(Group):
-    """Independent counts with linear predictor η = mean + shared + offset + level."""
+    """The link is the log, unless a family overrides `inverse_link`, `guess` and `log_level`."""
 
+    predictor: Predictor
     discrete = True
     link: Link = "log"
-    predictor: Predictor
-    proportional = False  # a unit's level only multiplies its exposure
     matches_totals = True  # the level makes a unit's expected total equal its observed one
 
     def __init__(
@@ -55,16 +54,62 @@ class Counts(Group):
                 "Gaussian on log counts."
             )
         self.covariance = self.random = None
-        self.predictor, self.offsets = Predictor(mean, shared), Offsets(offset, size_factors)
-        self.shared, self.offset, self.size_factors = shared, offset, self.offsets.size_factors
         self.level = flag("level", level)
+        self.predictor = Predictor(mean, shared, level=self.level and self.matches_totals)
+        self.offsets = Offsets(offset, size_factors)
+        self.shared = shared
+        self.offset = offset
+        self.size_factors = self.offsets.size_factors
 
     @property
     def mean(self) -> Mean:
         return self.predictor.mean
 
-    def columns(self) -> list[str]:
-        return self.predictor.columns() + self.offsets.columns()
+    # What a family defines. η is [S, K, n or 1, m], and a missing value is held as 0.
+
+    def log_density(self, block: Block, eta: Tensor) -> Tensor:
+        """[S, K, n, m], of each of `block.values`."""
+        raise NotImplementedError
+
+    def moments(self, block: Block, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each value."""
+        raise NotImplementedError
+
+    def draw(self, block: Block, eta: Tensor, generator: np.random.Generator) -> np.ndarray:
+        """[K, n, m] values, for one start's η [K, n, m]."""
+        raise NotImplementedError
+
+    # What it may override.
+
+    def inverse_link(self, eta: Tensor) -> Tensor:
+        return eta.exp()
+
+    def exposure(self, block: Block) -> Tensor:
+        """[n, m], 0 where a value is missing."""
+        return block.mask
+
+    def guess(self, values: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
+        """η from the values alone, and its information, to start from."""
+        smoothed = values + 0.3 * exposure.clamp_max(1)
+        return ((smoothed + 1e-100) / (exposure + 1e-100)).log(), smoothed
+
+    def log_level(self, block: Block, eta: Tensor) -> Tensor:
+        """[S, K, n]: what makes a unit's expected total equal to its observed total."""
+        top = eta.amax(-1, keepdim=True).detach()
+        rates = (eta - top).exp()
+        expected = rates.sum(-1) if block.dataset.complete else contract(block.mask, rates)
+        return self.totals(block).log() - expected.clamp_min(1e-300).log() - top[..., 0]
+
+    def derivatives(self, block: Block, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The score and the information of each value's η."""
+        with torch.enable_grad():
+            eta = eta.detach().expand(-1, -1, len(block), -1).clone().requires_grad_()
+            total = (self.log_density(block, eta) * block.mask).sum()
+            (score,) = torch.autograd.grad(total, eta, create_graph=True)
+            (curvature,) = torch.autograd.grad(score.sum(), eta)
+        return score.detach(), curvature.abs()
+
+    # The group.
 
     def check(self, layout: Layout) -> None:
         table = layout.table
@@ -87,104 +132,49 @@ class Counts(Group):
         self.predictor.freeze(summary, constant_first=self.level)
         self.offsets.freeze(summary)
 
-    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
-        return {
-            self.predictor: self.predictor.encode(frame),
-            self: {"offset": self.offsets.values(frame)},
-        }
-
     def reset(self, starts: int, like: Tensor) -> None:
         self.predictor.reset((starts, self.n_components), like)
-
-    def redundant(self) -> int | None:
-        """The inner coefficient that the units' levels replace: the intercept."""
-        frozen = self.predictor.frozen
-        replaced = self.level and self.matches_totals and frozen["constant"] is not None
-        return frozen["n_penalized"] if replaced else None
-
-    def exposure(self, block: Block) -> Tensor:
-        return block.mask
+        self.n_size_factors = self.offsets.n_parameters()
 
     def totals(self, block: Block) -> Tensor:
         return block.memo("totals", lambda: block.values.sum(-1).clamp_min(_NO_COUNTS))
 
-    def log_level(self, block: Block, eta: Tensor) -> Tensor:
-        """[S, K, n]: what makes a unit's expected total equal to its observed total."""
-        top = eta.amax(-1, keepdim=True).detach()
-        rates = (eta - top).exp()
-        expected = rates.sum(-1) if block.dataset.complete else contract(block.mask, rates)
-        return self.totals(block).log() - expected.clamp_min(1e-300).log() - top[..., 0]
-
     def shape(self, block: Block) -> Tensor:
         """η without the level, [S, K, n or 1, m]."""
-        return self.predictor(block) + block.input(self, "offset")
+        return self.predictor(block) + block.input(self.offsets, "offset")
 
     def eta(self, block: Block) -> Tensor:
         eta = self.shape(block)
         return eta + self.log_level(block, eta).unsqueeze(-1) if self.level else eta
 
-    def terms(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """a(η) and c(η)."""
-        raise NotImplementedError
-
-    def derivatives(self, values: Tensor, exposure: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The score and the information of η. Both are linear in values and exposure."""
-        raise NotImplementedError
-
-    def guess(self, values: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
-        """η from the values alone, and its weight, to start from."""
-        smoothed = values + 0.3 * exposure.clamp_max(1)
-        return ((smoothed + 1e-100) / (exposure + 1e-100)).log(), smoothed
-
-    def base_measure(self, block: Block) -> Tensor:
-        return block.memo("log factorials", lambda: -(block.values + 1).lgamma().sum(-1))
-
-    def kernel(self, block: Block, eta: Tensor) -> Tensor:
-        gain, cost = self.terms(eta)
-        return contract(block.values, gain) - contract(self.exposure(block), cost)
-
     def log_prob(self, block: Block) -> Tensor:
-        return self.kernel(block, self.eta(block)) + self.base_measure(block)
-
-    def width(self, block_length: int, dataset: Dataset) -> int:
-        by_cell = dataset.layout.grid and (self.proportional or not self.level)
-        columns = 2 if dataset.layout.grid else 2 + self.predictor.size // 2
-        return 3 if by_cell else columns * block_length
-
-    def solver(self, dataset: Dataset, dtype: torch.dtype) -> Solver:
-        fast = dataset.layout.grid or self.predictor.linear
-        return CountSolver(self, dataset) if fast else GradientSolver(self, dataset)
+        return (self.log_density(block, self.eta(block)) * block.mask).sum(-1)
 
     def curve(self, block: Block) -> Tensor:
-        return self.predictor(block).exp()
+        return self.inverse_link(self.predictor(block))
 
-    def displayed(self, block: Block) -> Tensor:
+    def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
+        return self.moments(block, self.eta(block))
+
+    def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
+        eta = self.eta(block)[0].expand(-1, len(block), -1)
+        return block.mask.new_tensor(self.draw(block, eta, generator))
+
+    def estimates(self) -> list[Estimate]:
+        return self.predictor.estimates()
+
+    def normalized(self, block: Block) -> Tensor:
         return block.values * (self.predictor(block) - self.eta(block)).exp()
 
-    def sketch(self, block: Block) -> Tensor:
-        exposure, offset = self.exposure(block), block.input(self, "offset")
-        values = (self.guess(block.values, exposure)[0] - offset) * block.mask
+    def linearized(self, block: Block) -> Tensor:
+        eta = self.guess(block.values, self.exposure(block))[0]
+        values = (eta - block.input(self.offsets, "offset")) * block.mask
         if not self.level:
             return values
         values = (values - values.sum(-1, keepdim=True) / block.counts.unsqueeze(-1)) * block.mask
         # Shrink shapes that rest on few counts, so that they do not become seeds.
         average = (self.totals(block) / block.counts).unsqueeze(-1)
         return values * average / (average + 2)
-
-    def estimates(self) -> list[Estimate]:
-        return self.predictor.estimates()
-
-    def mean_information(self, block: Block, responsibilities: Tensor) -> Tensor:
-        exposure = self.exposure(block)
-        variances = self.derivatives(block.values, exposure, self.eta(block))[1][0]
-        weights = torch.stack([variances, exposure.sign().expand_as(variances)])
-        weights = weights * responsibilities[0].unsqueeze(-1)
-        design = block.input(self.predictor, "design").flatten(0, 1)
-        weights = weights.sum(2) if block.grid else weights.flatten(2)
-        return design.T * weights.unsqueeze(-2) @ design
-
-    def n_data_parameters(self, n_units: int) -> int:
-        return n_units * self.level + self.offsets.n_parameters()
 
 
 def contract(data: Tensor, terms: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from .._core.errors import TorchmixError
-from .._core.layer import Estimate, Layer
+from .._core.layer import Estimate
 from .._core.replicas import Replicas
 from ..design._blocks import Block, Encoded
 from ..design._inputs import Inputs
@@ -19,7 +19,7 @@ from ..design._summary import DataSummary
 from ._group import Group
 
 
-class CustomGroup(Group):
+class CustomGroup(Group, saved_as="CustomGroup"):
     """Components defined by a module that returns a `torch.distributions.Distribution`.
 
     The module maps inputs [rows, len(on)] to a distribution with one independent value for each
@@ -27,7 +27,7 @@ class CustomGroup(Group):
     copy by Newton steps, so the module should have tens of parameters and not thousands.
     """
 
-    discrete, predictor = None, None
+    predictor = covariance = discrete = None
 
     def __init__(
         self, n_components: int, module: nn.Module, *, on: str | Sequence[str] | None = None
@@ -47,8 +47,8 @@ class CustomGroup(Group):
     def freeze(self, summary: DataSummary) -> None:
         self.inputs.check(summary)
 
-    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
-        return {self: {"inputs": self.inputs.matrix(frame)}}
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        return {"inputs": self.inputs.matrix(frame)}
 
     def reset(self, starts: int, like: Tensor) -> None:
         self.replicas.reset((starts, self.n_components), like)

@@ -5,31 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from .._core.errors import TorchmixError
-from .._core.layer import LOG_2PI, Estimate, Layer, Slot
+from .._core.layer import LOG_2PI, Estimate
 from .._core.linalg import cholesky, diagonal, times
 from ..covariances import Spherical
-from ..covariances._base import Covariance, Scaled, observed_part
+from ..covariances._base import Covariance, observed_part
 from ..covariances._random import RandomEffects
-from ..design._blocks import Block, Dataset, Encoded
-from ..design._layout import Layout
+from ..design._blocks import Block
 from ..design._summary import DataSummary
 from ..means._base import Mean
-from ._dense_solver import DenseSolver
-from ._group import GradientSolver, Group, Solver
-from ._identifiable import refuse_unidentifiable
-from ._independent_solver import IndependentSolver
-from ._normal import Dense, Distances, independent_distances
+from ._group import Group, PredictedEffects
+from ._normal import Dense, Distances, independent_distances, marginal_covariance
 from ._predictor import Predictor
-from ._ragged_solver import RaggedSolver
 from ._woodbury import Woodbury
 
 
-class Gaussian(Group):
+class Gaussian(Group, saved_as="Gaussian"):
     """y | k ~ N(mean_k + W γ, Z Ψ_k Z' + Σ_k).
 
     Args:
@@ -41,6 +35,7 @@ class Gaussian(Group):
     """
 
     predictor: Predictor
+    covariance: Covariance
 
     def __init__(
         self,
@@ -63,8 +58,9 @@ class Gaussian(Group):
             raise TorchmixError(f"random must be tm.RandomEffects(...) or a list, not {random!r}.")
         self.predictor = Predictor(mean, shared)
         self.covariance = covariance.fresh()
-        self.effects: list[RandomEffects] = [each.fresh() for each in effects]
+        self.effects = [each.fresh() for each in effects]
         self.random = nn.ModuleList(self.effects)
+        self.scale_free = self.predictor.pointwise and covariance.scale_free and not effects
 
     @property
     def mean(self) -> Mean:
@@ -78,35 +74,11 @@ class Gaussian(Group):
     def independent(self) -> bool:
         return self.covariance.independent and not self.effects
 
-    @property
-    def scale_free(self) -> bool:
-        return self.predictor.scale_free and self.covariance.scale_free and not self.effects
-
-    def columns(self) -> list[str]:
-        parts = [self.predictor.columns(), self.covariance.columns()]
-        return [name for part in parts + [e.columns() for e in self.effects] for name in part]
-
-    def prefers_grid(self, cells: int, units: int) -> bool:
-        # A grid costs cells³ for each component; ragged units cost their length each.
-        return (
-            self.independent or not self.covariance.linear_time or cells <= max(32, 2 * units**0.5)
-        )
-
-    def check(self, layout: Layout) -> None:
-        self.covariance.check(layout)
-
     def freeze(self, summary: DataSummary) -> None:
         self.predictor.freeze(summary)
         self.covariance.freeze(summary)
         for effects in self.effects:
             effects.freeze(summary)
-        self.frozen = {"scaling": [summary.scaling.center, summary.scaling.scale]}
-
-    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
-        encoded: dict[Layer, Encoded] = {effects: effects.encode(frame) for effects in self.effects}
-        encoded[self.predictor] = self.predictor.encode(frame)
-        encoded[self.covariance] = self.covariance.encode(frame)
-        return encoded
 
     def reset(self, starts: int, like: Tensor) -> None:
         shape = (starts, self.n_components)
@@ -115,12 +87,9 @@ class Gaussian(Group):
         for effects in self.effects:
             effects.reset(shape, like)
 
-    def verify(self, dataset: Dataset) -> None:
-        refuse_unidentifiable(self, dataset)
-
     def matrix(self, block: Block) -> Tensor:
         """The covariance of all of a unit's values, [S, K, n, m, m]."""
-        return sum((e.matrix(block) for e in self.effects), self.covariance.matrix(block))
+        return marginal_covariance(self.covariance, self.effects, block)
 
     def woodbury(self, block: Block) -> Woodbury:
         return Woodbury(block, self.predictor, self.covariance, self.effects)
@@ -138,32 +107,6 @@ class Gaussian(Group):
 
     def log_prob(self, block: Block) -> Tensor:
         return self.density(self.distances(block), block.sizes)
-
-    def width(self, block_length: int, dataset: Dataset) -> int:
-        if dataset.layout.grid:
-            extra = 0 if dataset.complete else block_length**2 // 16
-            return 4 if self.independent else 2 * block_length + extra
-        size = sum(e.size * (1 if e.level == "unit" else 3) for e in self.effects)
-        columns = size + self.predictor.n_local + self.predictor.n_shared + 1
-        if self.woodbury(dataset.template()).summarised:
-            return (size + 1) * columns + block_length // 4
-        return block_length * (columns + (0 if self.covariance.linear_time else block_length))
-
-    def solver(self, dataset: Dataset, dtype: torch.dtype) -> Solver:
-        if dataset.layout.grid:
-            return (IndependentSolver if self.independent else DenseSolver)(self, dataset, dtype)
-        return (
-            RaggedSolver(self, dataset) if self.predictor.linear else GradientSolver(self, dataset)
-        )
-
-    def rescale(self, factor: Tensor) -> None:
-        """Multiply the whole covariance by [S, K], or by [S, 1] if any part is tied."""
-        self.covariance.rescale(factor)
-        for effects in self.effects:
-            effects.rescale(factor)
-
-    def covariance_slots(self) -> list[Slot]:
-        return self.covariance.trainable() + [s for e in self.effects for s in e.trainable()]
 
     def curve(self, block: Block) -> Tensor:
         return self.predictor.in_user_units(block)
@@ -188,16 +131,17 @@ class Gaussian(Group):
         variance = (diagonal(matrix) - known.square().sum(-2)).clamp_min(0)
         return self.curve(block) + times(matrix, solved) * scale, variance * scale**2
 
-    def predicted_effects(self, block: Block) -> list[tuple[Tensor, Tensor]]:
-        """For each `RandomEffects`, the effects [S, K, n, copies, q] and Z b [S, K, n, m]."""
-        scale, solved, found = self.frozen["scaling"][1], self._solved(block)[2], []
+    def predicted_effects(self, block: Block) -> list[PredictedEffects]:
+        if not self.effects:
+            return []
+        solved = self._solved(block)[2] * self.predictor.frozen.scaling.scale
+        found = []
         for effects in self.effects:
             design, copies = effects.expanded(block)
             factor = effects.factor().unsqueeze(2)
-            inner = (
-                times(design.mT, solved).unflatten(-1, (copies, -1)) @ factor @ factor.mT * scale
-            )
-            found.append((inner @ effects.to_user.T, times(design, inner.flatten(-2))))
+            inner = times(design.mT, solved).unflatten(-1, (copies, -1)) @ factor @ factor.mT
+            contribution = times(design, inner.flatten(-2))
+            found.append(PredictedEffects(inner @ effects.to_user.T, contribution))
         return found
 
     def errors(self, block: Block, generator: np.random.Generator) -> Tensor:
@@ -212,14 +156,11 @@ class Gaussian(Group):
     def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
         return self.curve(block)[0] + self.errors(block, generator) * block.scale
 
-    def collapsible(self) -> Covariance | None:
-        return self.covariance if self.covariance.directions else None
-
     def estimates(self) -> list[Estimate]:
-        scale, covariance = self.frozen["scaling"][1], self.covariance
-        found = self.predictor.estimates() + covariance.estimates(scale)
-        residual = covariance.variance.mean(-1, True) if isinstance(covariance, Scaled) else None
+        scale = self.predictor.frozen.scaling.scale
+        found = self.predictor.estimates() + self.covariance.estimates(scale)
+        residual = self.covariance.residual_variances()
         for effects in self.effects:
             size = effects.root.new_full((1, 1, 1), 0.01) if residual is None else residual
-            found += effects.estimates(scale, size)
+            found += effects.estimates(scale, size.mean(-1, keepdim=True))
         return found

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,26 +13,28 @@ from .._core.autodiff import Coordinates
 from .._core.errors import TorchmixError
 from .._core.linalg import outer
 from ..design._blocks import Block, Dataset
-
-if TYPE_CHECKING:
-    from ._gaussian import Gaussian
+from ._group import Group
+from ._normal import marginal_covariance
 
 # A few units settle it for most models. Many more are tried before a refusal.
 _UNITS, _VALUES = (12, 600), 40
 
 
-def refuse_unidentifiable(group: Gaussian, dataset: Dataset) -> None:
+def refuse_unidentifiable(group: Group, dataset: Dataset) -> None:
     """The derivatives of V by its parameters must be linearly independent.
 
     This one test covers a random intercept with `Exchangeable`, random effects with `Full`, units
     with too few visits, and pairs that no list would foresee.
     """
-    if not group.effects:
+    covariance = group.covariance
+    if covariance is None or not group.effects:
         return
-    coordinates = Coordinates(group.covariance_slots(), group.n_components)
-    involved = [group.covariance, *group.effects]
-    for units in () if group.covariance.saturated else _UNITS:
-        derivatives = _derivatives(group, coordinates, _shortened(dataset.some(units)))
+    layers = involved = [covariance, *group.effects]
+    slots = [slot for layer in layers for slot in layer.trainable()]
+    coordinates = Coordinates(slots, group.n_components)
+    matrix = partial(marginal_covariance, covariance, group.effects)
+    for units in () if covariance.saturated else _UNITS:
+        derivatives = _derivatives(matrix, coordinates, _shortened(dataset.some(units)))
         derivatives /= derivatives.norm(dim=0).clamp_min(1e-300)
         padded = torch.cat([derivatives, derivatives.new_zeros(coordinates.size, coordinates.size)])
         _, sizes, directions = torch.linalg.svd(padded, full_matrices=False)
@@ -41,9 +43,7 @@ def refuse_unidentifiable(group: Gaussian, dataset: Dataset) -> None:
         owners = [slot.layer for slot in coordinates.slots for _ in range(slot.size)]
         shares = zip(owners, directions[-1].abs().tolist(), strict=True)
         flat = {id(owner) for owner, share in shares if share > 1e-4}
-        involved = [
-            layer for layer in (group.covariance, *group.effects) if id(layer) in flat
-        ] or involved
+        involved = [layer for layer in layers if id(layer) in flat] or involved
     raise TorchmixError(
         f"{' with '.join(map(repr, involved))} is not identifiable on these data: different "
         "parameters give every unit the same covariance, as for a random intercept with "
@@ -51,12 +51,14 @@ def refuse_unidentifiable(group: Gaussian, dataset: Dataset) -> None:
     )
 
 
-def _derivatives(group: Gaussian, coordinates: Coordinates, block: Block) -> Tensor:
+def _derivatives(
+    matrix: Callable[[Block], Tensor], coordinates: Coordinates, block: Block
+) -> Tensor:
     """[entries of V, parameters], away from the defaults, whose zeros can hide a parameter."""
     defaults, single = [slot.get() for slot in coordinates.slots], Coordinates(coordinates.slots, 1)
     position = coordinates.read()[:, :1]
     single.write(position + 0.1 * position.new_tensor(np.cos(np.arange(single.size))))
-    derivatives = single.jacobian(partial(group.matrix, block))[0][0, 0]
+    derivatives = single.jacobian(partial(matrix, block))[0][0, 0]
     for slot, value in zip(coordinates.slots, defaults, strict=True):
         slot.set(value)
     seen = torch.ones_like(block.mask) if block.grid else block.mask

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from .._core.errors import number
-from .._core.layer import Estimate, Layer
+from .._core.facts import Facts
+from .._core.layer import Estimate
+from ..covariances._independent import Spherical
 from ..data._table import CELL, POINT
 from ..design._blocks import Block, Encoded
 from ..design._summary import DataSummary
@@ -16,50 +21,71 @@ from ._gaussian import Gaussian
 from ._group import Group
 
 
+class Noise(Group):
+    """One component for outliers, whose form follows that of the data."""
+
+    noise = True
+
+    def adapt(self, gridded: bool, counts: bool) -> None:
+        """Learn whether the units share their cells, and whether the values are counts."""
+        raise NotImplementedError
+
+
 def _cap(max_weight: float | None) -> float | None:
     return None if max_weight is None else number("max_weight", max_weight, 0, 1)
 
 
-class UniformNoise(Group):
+class Box(Facts):
+    """The last entry of `low` and `length` is the overall range, for any other cell."""
+
+    cells: list[Any]
+    low: np.ndarray
+    length: np.ndarray
+
+    def looked_up(self) -> list[Any]:
+        return self.cells
+
+
+class UniformNoise(Noise, saved_as="UniformNoise"):
     """A uniform density on the box of the data's ranges, for the observed values only.
 
     The box has a range for each cell of a grid, or one for all values of ragged data. New values
     outside it get the same density. `max_weight` caps the component's weight.
     """
 
+    frozen: Box
     anchor: Tensor
-    noise, discrete, predictor = True, None, None
+    predictor = covariance = discrete = None
+    scale_free = True
+    n_frozen_parameters = 1  # the box's volume, as mclust counts it
 
     def __init__(self, max_weight: float | None = None) -> None:
         super().__init__(1)
         self.max_weight = _cap(max_weight)
 
     def adapt(self, gridded: bool, counts: bool) -> None:
-        self.frozen.update(gridded=gridded, counts=float(counts))
+        self.gridded = gridded
+        self.step = float(counts)  # between the values that can occur
 
     def columns(self) -> list[str]:
-        return [CELL] if self.frozen["gridded"] else []
-
-    @property
-    def scale_free(self) -> bool:
-        return True
+        return [CELL] if self.gridded else []
 
     def freeze(self, summary: DataSummary) -> None:
-        cells, extra = summary.cells, self.frozen["counts"]
+        cells = summary.cells
         low, high = float(cells["low"].min()), float(cells["high"].max())
-        # The last entry is the overall range, which also serves constant and unknown cells.
-        own = cells[cells["high"] > cells["low"]] if self.frozen["gridded"] else cells[:0]
-        self.frozen.update(
+        own = cells[cells["high"] > cells["low"]] if self.gridded else cells[:0]
+        lengths = np.append((own["high"] - own["low"]).to_numpy(float), high - low)
+        self.frozen = Box(
             cells=own.index.tolist(),
             low=np.append(own["low"].to_numpy(float), low),
-            length=np.append((own["high"] - own["low"]).to_numpy(float), high - low) + extra,
+            length=lengths + self.step,
         )
 
-    def encode(self, frame: pd.DataFrame) -> dict[Layer, Encoded]:
-        frozen, cell = self.frozen, np.full(len(frame), -1)
-        if frozen["gridded"]:
-            cell = pd.Index(frozen["cells"]).get_indexer(pd.Index(frame[CELL]))
-        return {self: {"low": frozen["low"][cell], "length": frozen["length"][cell]}}
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        cell = np.full(len(frame), -1)
+        if self.gridded:
+            cell = pd.Index(self.frozen.cells).get_indexer(pd.Index(frame[CELL]))
+        return {"low": self.frozen.low[cell], "length": self.frozen.length[cell]}
 
     def reset(self, starts: int, like: Tensor) -> None:
         self.stack("anchor", like.new_zeros(1), (starts, 1), trainable=False, persistent=False)
@@ -70,36 +96,28 @@ class UniformNoise(Group):
 
         return self.anchor + block.memo((self.key, "density"), density)
 
-    def width(self, block_length: int, dataset: object) -> int:
-        return 1
-
     def curve(self, block: Block) -> Tensor:
-        middle = (
-            block.input(self, "low") + (block.input(self, "length") - self.frozen["counts"]) / 2
-        )
+        middle = block.input(self, "low") + (block.input(self, "length") - self.step) / 2
         return self.anchor.unsqueeze(-1) + middle
 
     def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
-        variance = (block.input(self, "length") ** 2 - self.frozen["counts"]) / 12
+        variance = (block.input(self, "length") ** 2 - self.step) / 12
         return self.curve(block), variance[None, None]
 
     def sample(self, block: Block, generator: np.random.Generator) -> Tensor:
         share = block.mask.new_tensor(generator.random((1, *block.mask.shape)))
         draw = block.input(self, "low") + share * block.input(self, "length")
-        return draw.floor() if self.frozen["counts"] else draw
+        return draw.floor() if self.step else draw
 
     def estimates(self) -> list[Estimate]:
         return []
-
-    def n_parameters(self) -> float:
-        return 1.0  # the box's volume, as mclust counts it
 
 
 class _NoiseMean(Free):
     """A free mean that exists at every time, so that noise never limits what can be predicted."""
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
-        points = self.frozen["points"]
+        points = self.frozen.points
         codes, wanted = pd.factorize(frame[POINT])
         found = pd.Index(points).get_indexer(wanted)
         rows = np.eye(len(points))[found]
@@ -132,7 +150,7 @@ def _conditions_and_times(points: list[str | float]) -> pd.DataFrame:
     return pd.DataFrame({"condition": words[0], "time": pd.to_numeric(words[2], errors="coerce")})
 
 
-class NormalNoise(Gaussian):
+class NormalNoise(Noise, Gaussian, saved_as="NormalNoise"):
     """A broad spherical normal, with a mean for each time on a grid and one mean otherwise.
 
     At other times the mean is interpolated, and beyond the grid it stays at the nearest end.
@@ -142,7 +160,7 @@ class NormalNoise(Gaussian):
         max_weight: The cap on its weight.
     """
 
-    noise = True
+    covariance: Spherical
 
     def __init__(self, min_variance: float | None = None, max_weight: float | None = None) -> None:
         super().__init__(1, Constant())
@@ -155,8 +173,5 @@ class NormalNoise(Gaussian):
     def freeze(self, summary: DataSummary) -> None:
         super().freeze(summary)
         least = self.min_variance or summary.spreads.overall.deviation**2
-        frozen = self.covariance.frozen
-        frozen["floors"] = frozen["floors"].clip(least / summary.scaling.scale**2)
-
-    def collapsible(self) -> None:
-        return None
+        floors = self.covariance.frozen.floors.clip(least / summary.scaling.scale**2)
+        self.covariance.frozen = replace(self.covariance.frozen, floors=floors)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import cholesky, inverse_factor, log_determinant, times
+from ..covariances._base import Covariance
+from ..covariances._random import RandomEffects
 from ..design._blocks import Block, Patterns
 
 
@@ -17,9 +19,18 @@ class Distances(NamedTuple):
     squared: Tensor  # [S, K, n]
 
 
+def marginal_covariance(
+    covariance: Covariance, effects: Sequence[RandomEffects], block: Block
+) -> Tensor:
+    """V = Z Ψ Z' + Σ of all of a unit's values, [S, K, n, m, m]."""
+    return sum((each.matrix(block) for each in effects), covariance.matrix(block))
+
+
 def independent_distances(block: Block, mean: Tensor, variances: Tensor) -> Distances:
     """On a grid, from [S, K, m] means and variances."""
-    values, mask, precision = block.values.T, block.mask.T, 1 / variances
+    values = block.values.T
+    mask = block.mask.T
+    precision = 1 / variances
     squared = precision @ values**2 - 2 * (mean * precision) @ values + (mean**2 * precision) @ mask
     return Distances(variances.log() @ mask, squared)
 
@@ -42,13 +53,16 @@ class Dense:
 
     def __init__(self, mean: Tensor, covariance: Tensor) -> None:
         factor = cholesky(covariance)
-        self.mean, self.whitener = mean, inverse_factor(factor)
+        self.mean = mean
+        self.covariance = covariance
+        self.whitener = inverse_factor(factor)
         self.precision = self.whitener.mT @ self.whitener
         self.log_determinant = log_determinant(factor).unsqueeze(-1)
 
     def complete(self, block: Block, part: Patterns, dtype: torch.dtype) -> Completed:
         residuals = block.values[part.rows].to(dtype) - self.mean.unsqueeze(-2).to(dtype)
-        volume, covariance = self.log_determinant, None
+        volume = self.log_determinant
+        covariance = None
         if part.missing.shape[1]:
             residuals = residuals * block.mask[part.rows].to(dtype)
             factor = cholesky(

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError
-from .._core.layer import Layer
+from .._core.facts import Facts
 from ..data._table import CELL
+from ..design._blocks import Encoded
+from ..design._reader import Reader
 from ..design._summary import DataSummary, positions_in
 
 _METHODS = ("total", "median-ratio")
 
 
-class Offsets(Layer):
+class SizeFactors(Facts):
+    cells: list[Any]
+    factors: np.ndarray
+
+    def looked_up(self) -> list[Any]:
+        return self.cells
+
+
+class Offsets(Reader):
     """A known part of the linear predictor: a column, plus the log of each sample's size factor."""
+
+    frozen: SizeFactors
 
     def __init__(self, offset: str | None, size_factors: str | Sequence[float] | None) -> None:
         super().__init__()
@@ -57,19 +70,22 @@ class Offsets(Layer):
                 empty = cells[int(factors.argmin())]
                 raise TorchmixError(f"Sample {str(empty)!r} has no counts, so no size. Remove it.")
             factors = factors / np.exp(np.log(factors).mean())
-        self.frozen = {"cells": cells.tolist(), "factors": factors}
+        self.frozen = SizeFactors(cells=cells.tolist(), factors=factors)
 
     def n_parameters(self) -> int:
-        return len(self.frozen["factors"]) - 1 if self.size_factors in _METHODS else 0
+        return len(self.frozen.factors) - 1 if self.size_factors in _METHODS else 0
 
-    def values(self, frame: pd.DataFrame) -> np.ndarray:
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        return {"offset": self._values(frame)}
+
+    def _values(self, frame: pd.DataFrame) -> np.ndarray:
         offset = frame[self.offset].to_numpy(float) if self.offset else np.zeros(len(frame))
         if self.size_factors is None:
             return offset
         if self._column is not None:
             factors = frame[self._column].to_numpy(float)
         else:
-            factors = self.frozen["factors"][positions_in(self.frozen["cells"], frame, CELL)]
+            factors = self.frozen.factors[positions_in(self.frozen.cells, frame, CELL)]
         if not (np.isfinite(factors) & (factors > 0)).all():
             raise TorchmixError("Size factors must be positive and finite.")
         return offset + np.log(factors)

@@ -2,66 +2,64 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.errors import TorchmixError
-from .._core.layer import Estimate, Layer
-from .._core.linalg import TINY, diagonal, solve_arrow, times
-from .._core.newton import Statistics
+from .._core.layer import Estimate
 from ..design._basis import condense
 from ..design._blocks import Block, Encoded
+from ..design._reader import Reader
+from ..design._scaling import Scaling
 from ..design._summary import DataSummary
 from ..means import Free, Linear
 from ..means._base import INTERCEPT, LinearMean, Mean, NonlinearMean
-from ._coordinates import inner_coordinates
+from ._coordinates import InnerCoordinates, inner_coordinates
 from ._smoothing import Smoothing
 
 
-@dataclass(frozen=True)
-class Phase:
-    """What kind of M-step this is."""
+class PredictorFacts(InnerCoordinates):
+    names: list[str]  # of the components' own columns, then of the shared ones
+    n_local: int  # how many are their own
+    smooths: list[str]
+    fixed: list[float | None]  # each smooth's λ, if the user gave it
+    criterion: str
+    scaling: Scaling
 
-    first: bool = False  # the parameters are still at their defaults
-    refresh: bool = False  # also do the costly parts: Hessians, the global search for λ
 
-
-class Predictor(Layer):
+class Predictor(Reader):
     """mean_k + W γ, on the inner scale of the values."""
 
+    frozen: PredictorFacts
     coefficients: Tensor
     shared_coefficients: Tensor
     edf: Tensor
 
-    def __init__(self, mean: Mean | str | None, shared: str | None) -> None:
+    def __init__(self, mean: Mean | str | None, shared: str | None, level: bool = False) -> None:
+        """With `level`, the units' own levels take the place of the intercept."""
         super().__init__()
         mean = Free() if mean is None else Linear(mean) if isinstance(mean, str) else mean
         if not isinstance(mean, Mean):
             raise TorchmixError(f"mean must be a layer such as tm.means.Free(), not {mean!r}.")
-        self.mean, self.shared = mean.fresh(), shared
+        self.mean = mean.fresh()
+        self.shared = shared
+        self.level = level
         self.common = None if shared is None else Linear(shared)
         self.smoothing: Smoothing | None = None
         self.linear = isinstance(mean, LinearMean)
+        self.pointwise = mean.pointwise and shared is None
 
     def columns(self) -> list[str]:
         return self.mean.columns() + (self.common.columns() if self.common else [])
 
-    @property
-    def scale_free(self) -> bool:
-        """Whether each point has a coefficient of its own, and nothing else."""
-        return self.mean.pointwise and self.common is None
-
     def freeze(self, summary: DataSummary, constant_first: bool = False) -> None:
-        mean, scaling = self.mean, summary.scaling
+        mean = self.mean
         mean.freeze(summary)
-        mean.frozen.update(center=scaling.center, scale=scaling.scale)
-        names, penalties = (
-            (mean.names(), mean.penalties()) if isinstance(mean, LinearMean) else ([], [])
-        )
+        names = mean.names() if isinstance(mean, LinearMean) else []
+        penalties = mean.penalties() if isinstance(mean, LinearMean) else []
         n_local = len(names)
         if self.common is not None:
             self.common.freeze(summary)
@@ -78,15 +76,15 @@ class Predictor(Layer):
             return np.column_stack([self._raw_design(frame), np.ones(len(frame))])
 
         condensed = condense(with_ones, summary.frame, summary.frequencies)
-        self.frozen = {
-            **inner_coordinates(condensed, names, n_local, penalties, constant_first),
-            "names": names,
-            "n_local": n_local,
-            "smooths": [penalty.name for penalty in penalties],
-            "fixed": [penalty.smoothing for penalty in penalties],
-            "criterion": criteria.pop() if criteria else "ML",
-            **scaling.frozen(),
-        }
+        self.frozen = PredictorFacts(
+            **vars(inner_coordinates(condensed, names, n_local, penalties, constant_first)),
+            names=names,
+            n_local=n_local,
+            smooths=[penalty.name for penalty in penalties],
+            fixed=[penalty.smoothing for penalty in penalties],
+            criterion=criteria.pop() if criteria else "ML",
+            scaling=summary.scaling,
+        )
 
     def _raw_design(self, frame: pd.DataFrame, drawn: bool = False) -> np.ndarray:
         design = np.zeros((len(frame), 0))
@@ -97,30 +95,41 @@ class Predictor(Layer):
         kept = [name != INTERCEPT for name in self.common.names()]
         return np.hstack([design, self.common.design(frame)[:, kept]])
 
-    def encode(self, frame: pd.DataFrame, drawn: bool = False) -> Encoded:
-        design, encoded = self._raw_design(frame, drawn), {}
-        if (points := self.frozen.get("by_point")) is not None:
+    def encode(self, frame: pd.DataFrame) -> Encoded:
+        return self._encoded(frame, self._raw_design(frame))
+
+    def encode_curve(self, frame: pd.DataFrame) -> Encoded:
+        return self._encoded(frame, self._raw_design(frame, drawn=True))
+
+    def _encoded(self, frame: pd.DataFrame, design: np.ndarray) -> Encoded:
+        encoded = {} if self.linear else {"inputs": self.mean.design(frame)}
+        scaling = self.frozen.scaling
+        if scaling.centers is not None and scaling.scales is not None:
             # A row between two points mixes their means in the user's units.
-            encoded = {"center": design @ points["centers"], "scale": design @ points["scales"]}
-            design = design * points["scales"] / encoded["scale"][:, None]
-        encoded["design"] = design @ self.frozen["transform"]
-        return encoded if self.linear else {**encoded, "inputs": self.mean.design(frame)}
+            encoded["center"] = design @ scaling.centers
+            encoded["scale"] = design @ scaling.scales
+            design = design * scaling.scales / encoded["scale"][:, None]
+        return {**encoded, "design": design @ self.frozen.transform}
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         frozen = self.frozen
-        self.n_local, (center, scale) = frozen["n_local"], frozen["scaling"]
-        self.n_shared = len(frozen["names"]) - self.n_local
+        self.n_local = frozen.n_local
+        self.n_shared = len(frozen.names) - self.n_local
+        has_constant = frozen.constant is not None
         # A design without a constant cannot absorb the centring, so it is undone.
-        self.offset = -center / scale if self.linear and frozen["constant"] is None else 0.0
+        undone = self.linear and not has_constant
+        self.offset = -frozen.scaling.center / frozen.scaling.scale if undone else 0.0
+        # The inner coefficient that is no parameter, if there is one.
+        self.redundant = frozen.n_penalized if self.level and has_constant else None
         self.stack("coefficients", like.new_zeros(self.n_local), shape)
         self.stack("shared_coefficients", like.new_zeros(self.n_shared), shape, tied=True)
         if isinstance(self.mean, NonlinearMean):
             self.mean.reset(shape, like)
         self.size = sum(slot.size for slot in self.trainable() if not slot.tied)
         self.stack("edf", like.new_full((), self.size), shape, trainable=False)
-        if frozen["smooths"]:
-            self.smoothing = Smoothing()
-            self.smoothing.reset(frozen, shape, like)
+        if frozen.smooths:
+            self.smoothing = Smoothing(restricted=frozen.criterion == "REML")
+            self.smoothing.reset(frozen, frozen.fixed, shape, like)
 
     def stacked(self) -> Tensor:
         """The coefficients of all the design's columns, [S, K, p]."""
@@ -128,6 +137,10 @@ class Predictor(Layer):
             return self.coefficients
         shared = self.shared_coefficients.expand(-1, self.coefficients.shape[1], -1)
         return torch.cat([self.coefficients, shared], -1)
+
+    def residual_contrast(self) -> Tensor:
+        """(-β, 1), which turns the columns [X, y] into residuals; [S, K, p + 1]."""
+        return pad(-self.stacked(), (0, 1), value=1.0)
 
     def forward(self, block: Block) -> Tensor:
         """[S, K, n, m]"""
@@ -140,93 +153,26 @@ class Predictor(Layer):
 
     def in_user_units(self, block: Block) -> Tensor:
         """[S, K, n, m]"""
-        if "by_point" in self.frozen:
+        scaling = self.frozen.scaling
+        if scaling.by_point:
             return self(block) * block.input(self, "scale") + block.input(self, "center")
-        center, scale = self.frozen["scaling"]
-        return self(block) * scale + center
-
-    def fit(
-        self,
-        gram: Tensor,
-        target: Tensor,
-        phase: Phase,
-        values: Tensor | None = None,
-        pool: bool = False,
-        exact: tuple[Tensor, Tensor] | None = None,
-    ) -> None:
-        """The H- and M-step from the normal equations; `gram` is [S, K, p, p] or its diagonal.
-
-        `values` and `pool` are as in `Smoothing.update`. `exact` holds the equations of the
-        observed values, where `gram` counts imputed ones too and so overstates the information.
-        """
-        gram, target = self._steadied(gram, target)
-        smoothing = self.smoothing
-        if smoothing is not None:
-            own = self._local(*(self._steadied(*exact) if exact else (gram, target)))
-            if phase.first:
-                smoothing.relax(own[0])
-            else:
-                smoothing.update(*own, values, pool, phase.refresh)
-            precision = smoothing.precision()
-            if gram.ndim == 3:
-                total = gram + precision
-                self.put("edf", (gram / total).sum(-1))
-            else:
-                self.put("edf", smoothing.edf(*own))
-                total = gram + torch.diag_embed(
-                    torch.nn.functional.pad(precision, (0, self.n_shared))
-                )
-            gram = total
-        if gram.ndim == 3:
-            self.put("coefficients", target / gram)
-        else:
-            solution = solve_arrow(gram, target, self.n_local)
-            self.put("coefficients", solution[..., : self.n_local])
-            self.put("shared_coefficients", solution[:, :1, self.n_local :])
-
-    def _steadied(self, gram: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """Hold a coefficient where it is if the component has no data that bear on it."""
-        if gram.ndim == 3:
-            return gram, target  # responsibilities are never exactly zero
-        ridge = (1e-13 * diagonal(gram).mean(-1, keepdim=True) + TINY).expand_as(target)
-        return gram + torch.diag_embed(ridge), target + ridge * self.stacked()
-
-    def _local(self, gram: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        n = self.n_local
-        if not self.n_shared:
-            return gram, target
-        return gram[..., :n, :n], target[..., :n] - times(
-            gram[..., :n, n:], self.shared_coefficients
-        )
-
-    def start_statistics(
-        self, block: Block, responsibilities: Tensor, values: Tensor
-    ) -> Statistics:
-        """What a nonlinear mean needs to choose its initial parameters."""
-        if not isinstance(self.mean, NonlinearMean):
-            return {}
-        inputs = block.input(self, "inputs").expand(len(block), -1, -1).flatten(0, 1)
-        weights = responsibilities.unsqueeze(-1) * block.mask
-        return self.mean.start_statistics(inputs, weights.flatten(2), (weights * values).flatten(2))
-
-    def start(self, statistics: Statistics) -> None:
-        if isinstance(self.mean, NonlinearMean):
-            self.mean.start(statistics)
+        return self(block) * scaling.scale + scaling.center
 
     def estimates(self) -> list[Estimate]:
         frozen, n = self.frozen, self.n_local
-        (center, scale), like = frozen["scaling"], self.coefficients
-        if (points := frozen.get("by_point")) is not None:
-            center, scale = points["centers"], points["scales"][:, None]
-        to_user = np.eye(len(frozen["names"]))
+        scaling = frozen.scaling
+        center = scaling.center if scaling.centers is None else scaling.centers
+        scale = scaling.scale if scaling.scales is None else scaling.scales[:, None]
+        to_user = np.eye(len(frozen.names))
         if isinstance(self.mean, LinearMean):
             to_user[:n, :n] = self.mean.reporting()
-        value = self.stacked() @ like.new_tensor(to_user @ frozen["transform"] * scale).T
-        if frozen["constant"] is not None:
-            value = value + like.new_tensor(to_user @ frozen["constant"] * center)
+        value = self.stacked()
+        value = value @ value.new_tensor(to_user @ frozen.transform * scale).T
+        if frozen.constant is not None:
+            value = value + value.new_tensor(to_user @ frozen.constant * center)
         own = self.mean.estimates() if isinstance(self.mean, NonlinearMean) else []
         return [
             *own,
-            Estimate(frozen["names"][:n], value[..., :n]),
-            Estimate(frozen["names"][n:], value[..., n:], tied=True),
+            Estimate(frozen.names[:n], value[..., :n]),
+            Estimate(frozen.names[n:], value[..., n:], tied=True),
         ]

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import cholesky, identity, log_determinant, outer
-from ..covariances import Spherical
 from ..covariances._base import Covariance
 from ..covariances._random import RandomEffects
 from ..design._blocks import Block
@@ -31,29 +30,24 @@ class Woodbury:
         covariance: Covariance,
         random: Sequence[RandomEffects],
     ) -> None:
-        self.block, self.predictor, self.covariance, self.random = (
-            block,
-            predictor,
-            covariance,
-            random,
-        )
+        self.block = block
+        self.predictor = predictor
+        self.covariance = covariance
+        self.random = random
         # With one variance and a linear mean, per-unit cross-products are all that is needed.
-        self.summarised = (
-            isinstance(covariance, Spherical) and covariance.factor is None and predictor.linear
-        )
+        self.summarised = covariance.spherical and predictor.linear
 
     def distances(self) -> Distances:
         block = self.block
         if self.summarised:
             own, mixed, plain = self._cross_products()
-            weights = torch.nn.functional.pad(-self.predictor.stacked(), (0, 1), value=1.0)
+            contrast = self.predictor.residual_contrast()
             variance = self._variance()
             volume = variance.log() * block.counts
-            squared = (outer(weights, weights).flatten(-2) / variance) @ plain
+            squared = (outer(contrast, contrast).flatten(-2) / variance) @ plain
             if self.random:
-                residual = (weights @ mixed.transpose(0, 1).flatten(1)).unflatten(
-                    -1, (len(own), 1, -1)
-                )
+                residual = contrast @ mixed.transpose(0, 1).flatten(1)
+                residual = residual.unflatten(-1, (len(own), 1, -1))
                 extra, projected = self._project(own, residual, variance)
         else:
             residuals = (block.values - self.predictor(block)).unsqueeze(2)
@@ -63,25 +57,26 @@ class Woodbury:
             return Distances(volume, squared)
         return Distances(volume + extra, squared - projected[:, :, :, 0].square().sum(2))
 
-    def gram(self, weights: Tensor) -> Tensor:
-        """Σ weights · W'V⁻¹W for W = [X, y], [S, K, p + 1, p + 1]."""
+    def gram(self, responsibilities: Tensor) -> Tensor:
+        """Σ responsibilities · W'V⁻¹W for W = [X, y], [S, K, p + 1, p + 1]."""
         if self.summarised:
             own, mixed, plain = self._cross_products()
             variance = self._variance()
-            gram = (weights @ plain.T / variance).unflatten(-1, (mixed.shape[1], -1))
+            gram = (responsibilities @ plain.T / variance).unflatten(-1, (mixed.shape[1], -1))
             if self.random:
                 _, projected = self._project(own, mixed[None, None], variance)
         else:
             _, whitened, _, projected = self._whiten(self._targets().movedim(-1, 0)[None, None])
-            weighted = whitened * weights[:, :, None, :, None]
+            weighted = whitened * responsibilities[:, :, None, :, None]
             gram = weighted.flatten(-2) @ whitened.flatten(-2).mT
         if not self.random:
             return gram
-        return gram - (projected * weights[:, :, None, None] @ projected.mT).sum(2)
+        return gram - (projected * responsibilities[:, :, None, None] @ projected.mT).sum(2)
 
     def _variance(self) -> Tensor:
-        assert isinstance(self.covariance, Spherical)
-        return self.covariance.variance
+        variance = self.covariance.residual_variances()
+        assert variance is not None
+        return variance
 
     def _targets(self) -> Tensor:
         values = self.block.values - self.predictor.offset

@@ -12,7 +12,7 @@ from ..design._blocks import Block
 from ._correlated import ATANH_LIMIT, Stepped
 
 
-class ARMA(Stepped):
+class ARMA(Stepped, saved_as="covariances.ARMA"):
     """e_t = Σ phi_i e_(t-i) + a_t + Σ theta_j a_(t-j), in steps of the time grid.
 
     The parameters are partial autocorrelations, so the process is always stationary and invertible.

@@ -16,10 +16,28 @@ from ..data._table import SERIES, TIME
 from ..design._blocks import Block, Encoded
 from ..design._layout import Layout
 from ..design._summary import DataSummary, consecutive_times
-from ._base import Scaled, same_series, series_codes
+from ._base import same_series, series_codes
+from ._scaled import Scaled, ScaledFacts
 
 # tanh of this is 1 - 2e-7: close enough to 1 to be a boundary, and far enough to factorise.
 ATANH_LIMIT = 8.0
+
+
+class SerialFacts(ScaledFacts):
+    origin: float
+    step: float  # the typical time between two visits
+
+
+class SteppedFacts(SerialFacts):
+    grid: np.ndarray  # all times, in rising order
+
+
+class KernelFacts(SerialFacts):
+    initial: float  # the range to start from, in typical steps
+
+
+class ExchangeableFacts(ScaledFacts):
+    least: float  # the lowest correlation that the longest series allows
 
 
 class Correlated(Scaled):
@@ -49,6 +67,8 @@ class Correlated(Scaled):
 class Serial(Correlated):
     """A correlation that falls with the distance between two times."""
 
+    frozen: SerialFacts
+
     def columns(self) -> list[str]:
         return [*super().columns(), TIME]
 
@@ -58,15 +78,15 @@ class Serial(Correlated):
             raise TorchmixError(
                 f"{self!r} is not identifiable: no unit has two values in a series."
             )
-        self.frozen["origin"] = float(summary.gaps.min())
-        self.frozen["step"] = float(np.median(np.diff(summary.gaps)))
+        step = float(np.median(np.diff(summary.gaps)))
+        self.frozen = SerialFacts(**vars(self.frozen), origin=float(summary.gaps.min()), step=step)
 
     def check(self, layout: Layout) -> None:
         consecutive_times(layout)
 
     def clock(self, times: np.ndarray) -> np.ndarray:
         """Times in typical steps between visits."""
-        return (times - self.frozen["origin"]) / self.frozen["step"]
+        return (times - self.frozen.origin) / self.frozen.step
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         return {**super().encode(frame), "clock": self.clock(frame[TIME].to_numpy(float))}
@@ -83,9 +103,12 @@ class Serial(Correlated):
 class Stepped(Serial):
     """A serial correlation whose lags count steps of the data's time grid."""
 
+    frozen: SteppedFacts
+
     def freeze(self, summary: DataSummary) -> None:
         super().freeze(summary)
-        self.frozen["grid"] = grid = summary.all_times
+        grid = summary.all_times
+        self.frozen = SteppedFacts(**vars(self.frozen), grid=grid)
         if np.median(np.diff(np.searchsorted(grid, summary.gaps))) > 10:
             warn(
                 f"{self!r} counts lags in steps between the {len(grid):,} distinct times, which "
@@ -93,7 +116,7 @@ class Stepped(Serial):
             )
 
     def clock(self, times: np.ndarray) -> np.ndarray:
-        grid = self.frozen["grid"]
+        grid = self.frozen.grid
         # Beyond its ends, the grid goes on by its first and last step.
         steps = np.interp(times, grid, np.arange(len(grid)))
         steps += (times - grid[-1]).clip(0) / (grid[-1] - grid[-2])
@@ -110,9 +133,10 @@ class SeriesTooLong(TorchmixError):
     """The fitted correlation cannot hold among so many values."""
 
 
-class Exchangeable(Correlated):
+class Exchangeable(Correlated, saved_as="covariances.Exchangeable"):
     """One correlation between any two values of a series (compound symmetry), of either sign."""
 
+    frozen: ExchangeableFacts
     raw_correlation: Tensor
     linear_time = True
 
@@ -123,22 +147,25 @@ class Exchangeable(Correlated):
             raise TorchmixError(
                 f"{self!r} is not identifiable: no unit has two values in a series."
             )
-        self.frozen["least"] = -1 / (longest - 1)
+        self.frozen = ExchangeableFacts(**vars(self.frozen), least=-1 / (longest - 1))
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
-        initial = like.new_full((1,), math.log((0.2 - self.frozen["least"]) / 0.8))
+        initial = like.new_full((1,), math.log((0.2 - self.frozen.least) / 0.8))
         self.stack("raw_correlation", initial, shape, tied=self.tied, lower=-16.0, upper=16.0)
 
     @property
     def rho(self) -> Tensor:
-        least = self.frozen["least"]
+        least = self.frozen.least
         return least + (1 - least) * self.raw_correlation.sigmoid()
 
     def allows(self, layout: Layout) -> bool:
         """Whether rho > -1 / (m - 1) for every series of m values, as a covariance requires."""
         lowest = float(self.rho.detach().min())
         return lowest >= 0 or 1 + (_longest_series(layout) - 1) * lowest > 0
+
+    def fails_on_grid(self, layout: Layout, unobserved: bool) -> bool:
+        return not self.allows(layout)
 
     def require_possible(self, layout: Layout) -> None:
         if self.allows(layout):
@@ -194,21 +221,24 @@ def _runs(series: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     return first, (seen - seen.gather(-1, first)) * mask
 
 
-class SquaredExponential(Serial):
+class SquaredExponential(Serial, saved_as="covariances.SquaredExponential"):
     """exp(-(distance / range)²), nlme's `corGaus`."""
 
+    frozen: KernelFacts
     log_range: Tensor
 
     def freeze(self, summary: DataSummary) -> None:
         super().freeze(summary)
         # The likelihood is flat for ranges far below the gaps, and singular far above them.
-        self.frozen["initial"] = (
-            float(np.quantile(np.diff(summary.gaps), 0.05)) / self.frozen["step"]
-        )
+        shortest = float(np.quantile(np.diff(summary.gaps), 0.05))
+        self.frozen = KernelFacts(**vars(self.frozen), initial=shortest / self.frozen.step)
+
+    def fails_on_grid(self, layout: Layout, unobserved: bool) -> bool:
+        return unobserved  # times to predict may lie so close that the kernel is singular
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
-        start = math.log(self.frozen["initial"])
+        start = math.log(self.frozen.initial)
         initial = like.new_full((1,), start)
         self.stack("log_range", initial, shape, tied=self.tied, lower=start - 3, upper=12.0)
 
@@ -221,5 +251,5 @@ class SquaredExponential(Serial):
         return correlation + 1e-10 * identity(block.length, correlation)
 
     def estimates(self, scale: float) -> list[Estimate]:
-        value = self.log_range.exp() * self.frozen["step"]
+        value = self.log_range.exp() * self.frozen.step
         return [*super().estimates(scale), self.bounded("range", "log_range", value, "log")]

@@ -7,20 +7,28 @@ import torch
 from torch import Tensor, nn
 
 from .._core.errors import TorchmixError
+from .._core.facts import Facts
 from .._core.layer import FLOOR, Estimate
 from .._core.linalg import identity
 from .._core.replicas import Replicas
 from ..data._table import SERIES, TIME
 from ..design._blocks import Block, Encoded
+from ..design._layout import Layout
 from ..design._summary import DataSummary
 from ._base import Covariance, same_series, series_codes
 
 
-class Custom(Covariance):
+class ValueScale(Facts):
+    scale: float  # the module works in the user's units
+
+
+class Custom(Covariance, saved_as="covariances.Custom"):
     """Any module that maps one series' times [m] to its covariance [m, m], in the data's units.
 
     The module's parameters must be unconstrained, such as the log of a variance.
     """
+
+    frozen: ValueScale
 
     def __init__(self, module: nn.Module, *, on: str | None = None, tied: bool = False) -> None:
         super().__init__(tied=tied)
@@ -36,7 +44,7 @@ class Custom(Covariance):
 
     def freeze(self, summary: DataSummary) -> None:
         summary.numbers(self.on or TIME)
-        self.frozen = {"scale": summary.scaling.scale}
+        self.frozen = ValueScale(scale=summary.scaling.scale)
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         return {"time": frame[self.on or TIME].to_numpy(float), "series": series_codes(frame)}
@@ -55,8 +63,11 @@ class Custom(Covariance):
                 f"The module returned shape {tuple(matrix.shape[3:])} for {block.length} times. "
                 "It must return their covariance matrix."
             )
-        matrix = matrix / self.frozen["scale"] ** 2 * same_series(block.input(self, "series"))
+        matrix = matrix / self.frozen.scale**2 * same_series(block.input(self, "series"))
         return matrix + 0.01 * FLOOR * identity(block.length, matrix)
+
+    def fails_on_grid(self, layout: Layout, unobserved: bool) -> bool:
+        return unobserved  # times to predict may lie so close that a smooth kernel is singular
 
     def estimates(self, scale: float) -> list[Estimate]:
         return self.replicas.estimates()

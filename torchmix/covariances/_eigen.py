@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,8 +14,8 @@ from .._core.layer import Estimate
 from .._core.linalg import TINY, diagonal, eigh, identity, lower_triangle
 from ..design._blocks import Block
 from ..design._summary import DataSummary
-from ._base import OnGrid
 from ._floors import AT_FLOOR, floor_matrix, freeze_floors
+from ._on_grid import OnGrid
 
 MODELS = [
     "EII",
@@ -34,7 +35,7 @@ MODELS = [
 ]
 
 
-class Eigen(OnGrid):
+class Eigen(OnGrid, saved_as="covariances.Eigen"):
     """volume × D diag(shape) D', where the shape's product is 1 and D is orthogonal.
 
     The three letters of `model` say whether volume, shape and orientation are Equal across the
@@ -59,12 +60,13 @@ class Eigen(OnGrid):
         super().freeze(summary)
         if self._shape == "I":
             common = freeze_floors(summary, None, [])
-            self.frozen.update(common, floors=common["floors"].repeat(self.size))
+            floors = common.floors.repeat(self.size)
+            self.frozen = replace(self.frozen, floors=floors, rounded=common.rounded)
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size = self.size
-        lower = math.log(self.least_variances().min()) - 2
+        lower = math.log(self.frozen.floors.min()) - 2
         self.stack("log_volume", like.new_zeros(1), shape, tied=self._volume == "E", lower=lower)
         free = 0 if self._shape == "I" else size - 1
         self.stack("log_shape", like.new_zeros(free), shape, tied=self._shape != "V")

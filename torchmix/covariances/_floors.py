@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.facts import Facts
 from .._core.layer import FLOOR
 from .._core.linalg import eigh, outer
 from ..design._summary import DataSummary
+from ._base import Covariance
 
 # A variance within this factor of its floor lies at it.
 AT_FLOOR = 1.001
@@ -22,9 +24,27 @@ _CONSTANT = 1e-6
 _CANCELLED = 1e-12
 
 
-def freeze_floors(
-    summary: DataSummary, factor: str | None, levels: Sequence[Any]
-) -> dict[str, Any]:
+class Floors(Facts):
+    floors: np.ndarray  # on the inner scale
+    rounded: bool = False  # they come from the values' resolution, and so are not arbitrary
+    relative_scales: np.ndarray | float = 1.0  # of each column, to the model's one scale
+
+
+class Floored(Covariance):
+    """A covariance whose variances have floors, onto which a component can shrink."""
+
+    frozen: Floors
+
+    def floored(self) -> Tensor:
+        """[S, K or 1]: in how many directions the variance lies at its floor."""
+        raise NotImplementedError
+
+    def smallest(self) -> Tensor | None:
+        """[S, K or 1]: the least variance in any direction, as a share of the cells' own."""
+        return None
+
+
+def freeze_floors(summary: DataSummary, factor: str | None, levels: Sequence[Any]) -> Floors:
     """A floor for each level of `factor`, or one for all values, on the inner scale.
 
     Rounding to a step d adds the variance d² / 12, so no component can have less. Values that
@@ -45,11 +65,11 @@ def freeze_floors(
         typical = np.median(variance[varying]) if varying.any() else 1.0
         finest = rounding[varying].min() if varying.any() else 0.0
         floors[~varying] = max(_CONSTANT * typical, finest)
-    return {
-        "floors": np.maximum(floors, _CANCELLED * distance),
-        "rounded": bool(rounding.any()),
-        "relative_scales": scale / scaling.scale,
-    }
+    return Floors(
+        floors=np.maximum(floors, _CANCELLED * distance),
+        rounded=bool(rounding.any()),
+        relative_scales=scale / scaling.scale,
+    )
 
 
 def floor_matrix(matrix: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:

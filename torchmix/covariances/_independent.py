@@ -8,13 +8,18 @@ from .._core.linalg import TINY
 from ..data._table import CELL
 from ..design._blocks import Block
 from ..design._summary import DataSummary
-from ._base import STRUCTURED, Scaled
+from ._base import STRUCTURED
+from ._scaled import Scaled
 
 
-class Spherical(Scaled):
+class Spherical(Scaled, saved_as="covariances.Spherical"):
     """σ² I. With `by`, the variance differs between the levels of that factor."""
 
     independent = linear_time = True
+
+    def __init__(self, *, tied: bool = False, by: str | None = None) -> None:
+        super().__init__(tied=tied, by=by)
+        self.spherical = self.factor is None
 
     def closed_form(self, block: Block) -> bool:
         return True
@@ -26,11 +31,11 @@ class Spherical(Scaled):
     def _by_level(self, block: Block, cells: Tensor) -> Tensor:
         if self.factor is None:
             return self.pooled(cells.sum(-1, keepdim=True))
-        totals = cells.new_zeros(*cells.shape[:2], len(self.frozen["levels"]))
+        totals = cells.new_zeros(*cells.shape[:2], len(self.frozen.levels))
         return self.pooled(totals.index_add(-1, block.input(self, "level")[0], cells))
 
 
-class Diagonal(Spherical):
+class Diagonal(Spherical, saved_as="covariances.Diagonal"):
     """A variance for each time or sample."""
 
     scale_free = True

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.layer import Estimate
 from ..design._blocks import Block
-from ._correlated import ATANH_LIMIT, Serial, Stepped
+from ._correlated import ATANH_LIMIT, Serial, Stepped, SteppedFacts
 
 
 class Markov(Serial):
@@ -60,9 +60,10 @@ def _preceding(values: Tensor, previous: Tensor | None) -> Tensor:
     return values.gather(-1, previous.expand(values.shape))
 
 
-class AR1(Markov, Stepped):
+class AR1(Markov, Stepped, saved_as="covariances.AR1"):
     """phi ** lag, with lags counted in steps of the time grid. phi may be negative."""
 
+    frozen: SteppedFacts
     raw_phi: Tensor
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
@@ -79,7 +80,7 @@ class AR1(Markov, Stepped):
         return [*super().estimates(scale), phi]
 
 
-class CAR1(Markov):
+class CAR1(Markov, saved_as="covariances.CAR1"):
     """phi ** distance in real time, with 0 < phi < 1 the correlation at a distance of one."""
 
     log_rate: Tensor
@@ -94,7 +95,7 @@ class CAR1(Markov):
         return (-rate.reshape(*rate.shape[:2], *[1] * lag.ndim) * lag).clamp_min(-80).exp()
 
     def estimates(self, scale: float) -> list[Estimate]:
-        phi = (-self.log_rate.exp() / self.frozen["step"]).exp()
+        phi = (-self.log_rate.exp() / self.frozen.step).exp()
         # With no correlation left at a typical lag, the likelihood is flat up to phi = 0.
         edge = (self.log_rate > math.log(12)) | (self.log_rate < -13)
         return [*super().estimates(scale), Estimate(["phi"], phi, "logit", self.tied, edge)]

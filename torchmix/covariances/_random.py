@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, flag, one_of, warn
-from .._core.layer import Estimate, Layer
+from .._core.facts import Facts
+from .._core.layer import Estimate
 from .._core.linalg import diagonal, identity, lower_entries, lower_triangle
 from ..data._table import SERIES
 from ..design._basis import condense, orthonormalizer
 from ..design._blocks import Block, Encoded
+from ..design._reader import Reader
 from ..design._summary import DataSummary
 from ..means._base import LinearMean
 from ..means._parametric import Linear
@@ -25,7 +27,11 @@ from ._base import matrix_estimates, same_series, series_codes
 _NEGLIGIBLE = 1e-5
 
 
-class RandomEffects(Layer):
+class EffectsFacts(Facts):
+    transform: np.ndarray  # from the design's columns to well-conditioned ones
+
+
+class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
     """Coefficients b ~ N(0, Ψ) of a design, drawn anew for each unit or each replicate.
 
     Args:
@@ -35,6 +41,7 @@ class RandomEffects(Layer):
         tied: All components of the group share Ψ.
     """
 
+    frozen: EffectsFacts
     root: Tensor
     to_user: Tensor
 
@@ -89,10 +96,10 @@ class RandomEffects(Layer):
             transform = reported / np.sqrt(
                 squares if self.structure == "diagonal" else squares.mean()
             )
-        self.frozen = {"transform": transform}
+        self.frozen = EffectsFacts(transform=transform)
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
-        encoded = {"design": self.basis.design(frame) @ self.frozen["transform"]}
+        encoded = {"design": self.basis.design(frame) @ self.frozen.transform}
         return {**encoded, "series": series_codes(frame)} if self.level == "replicate" else encoded
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
@@ -104,7 +111,7 @@ class RandomEffects(Layer):
             "identity": factor[0, :1],
         }
         self.stack("root", entries[self.structure], shape, tied=self.tied)
-        self.constant("to_user", self.basis.reporting() @ self.frozen["transform"], like)
+        self.constant("to_user", self.basis.reporting() @ self.frozen.transform, like)
 
     def factor(self) -> Tensor:
         """L, [S, K, q, q]"""

@@ -16,11 +16,12 @@ from .._core.linalg import (
     lower_triangle,
     outer,
 )
-from ._base import OnGrid, matrix_estimates
+from ._base import matrix_estimates
 from ._floors import count_floored, floor_matrix
+from ._on_grid import OnGrid
 
 
-class Full(OnGrid):
+class Full(OnGrid, saved_as="covariances.Full"):
     """Any covariance matrix: mclust's VVV, or EEE if tied."""
 
     log_pivot: Tensor
@@ -30,7 +31,7 @@ class Full(OnGrid):
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size, tied = self.size, self.tied
-        lower = tuple((np.log(self.least_variances()) / 2 - 1e-3).tolist())
+        lower = tuple((np.log(self.frozen.floors) / 2 - 1e-3).tolist())
         self.stack("log_pivot", like.new_zeros(size), shape, tied=tied, lower=lower)
         self.stack("below", like.new_zeros(size * (size - 1) // 2), shape, tied=tied)
 
@@ -54,7 +55,7 @@ class Full(OnGrid):
         return self.matrix_estimates(scale, self.tied)
 
 
-class CommonCorrelation(OnGrid):
+class CommonCorrelation(OnGrid, saved_as="covariances.CommonCorrelation"):
     """D_k R D_k: one correlation matrix for the group, and free scales for each component (UUE).
 
     With `tied=True` the scales are common too, which is `Full(tied=True)`.
@@ -67,7 +68,7 @@ class CommonCorrelation(OnGrid):
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         size = self.size
-        lower = tuple((np.log(self.least_variances()) / 2 - 1).tolist())
+        lower = tuple((np.log(self.frozen.floors) / 2 - 1).tolist())
         self.stack("log_scale", like.new_zeros(size), shape, tied=self.tied, lower=lower)
         self.stack("below", like.new_zeros(size * (size - 1) // 2), shape, tied=True)
 
@@ -97,7 +98,7 @@ class CommonCorrelation(OnGrid):
         self.put("log_scale", diagonal(common).log() / 2 - inverse_scale.log())
         self.put("below", lower_entries(factor / diagonal(factor).unsqueeze(-1), -1))
         # The scales are fitted to a floored sample, and so come near the floors but not onto them.
-        margin = 2 if self.rounded else 15 * self.size
+        margin = 2 if self.frozen.rounded else 15 * self.size
         pivots = (diagonal(factor) / inverse_scale) ** 2
         self.put("singular", torch.minimum(count_floored(pivots, margin * self.floors), raised))
 

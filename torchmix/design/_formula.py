@@ -12,7 +12,14 @@ import pandas as pd
 
 from .._core import limits
 from .._core.errors import TorchmixError, listing
+from .._core.facts import Facts
 from ._arithmetic import CONTEXT, checked_names
+
+
+class FormulaFacts(Facts):
+    names: list[str]  # of the design's columns
+    levels: dict[str, list[Any]]  # of each factor, by its term
+    transforms: dict[str, Any]  # the state of those that have one, such as bs()
 
 
 class Formula:
@@ -52,38 +59,46 @@ class Formula:
         self._aliases[alias] = match[1]
         return alias
 
-    def freeze(self, frame: pd.DataFrame) -> dict[str, Any]:
+    def freeze(self, frame: pd.DataFrame) -> FormulaFacts:
         """Record the levels and the state of transforms, so that new data get the same columns."""
         for name in self.columns:
             if frame[name].dtype == object and frame[name].nunique() > limits.DESIGN_COLUMNS:
                 raise TorchmixError(f"Column {name!r} has too many levels for a formula.")
         spec = self._evaluate(self._parsed, frame).model_spec
         encoders = spec.encoder_state.items()
-        return {
-            "names": [self._unaliased(name) for name in spec.column_names],
-            "levels": {k: list(state["categories"]) for k, (_, state) in encoders if state},
-            "transforms": dict(spec.transform_state),
-        }
+        return FormulaFacts(
+            names=[self._unaliased(name) for name in spec.column_names],
+            levels={k: list(state["categories"]) for k, (_, state) in encoders if state},
+            transforms=dict(spec.transform_state),
+        )
 
-    def design(self, frame: pd.DataFrame, frozen: dict[str, Any]) -> np.ndarray:
+    def coded_levels(self, frozen: FormulaFacts) -> dict[str, list[Any]]:
+        """The levels of the columns that C() makes factors of."""
+        found = {}
+        for term, levels in frozen.levels.items():
+            if match := re.match(r"C\((.+?)[,)]", self._unaliased(term)):
+                found[match[1]] = levels
+        return found
+
+    def design(self, frame: pd.DataFrame, frozen: FormulaFacts) -> np.ndarray:
         import formulaic
         from formulaic.parser.types import Factor
 
-        levels = frozen["levels"].items()
+        levels = frozen.levels.items()
         spec = formulaic.ModelSpec(
             formula=self._parsed,
-            transform_state=frozen["transforms"],
+            transform_state=frozen.transforms,
             encoder_state={k: (Factor.Kind.CATEGORICAL, {"categories": v}) for k, v in levels},
         )
         result = self._evaluate(spec, frame)
-        if [self._unaliased(name) for name in result.model_spec.column_names] != frozen["names"]:
+        if [self._unaliased(name) for name in result.model_spec.column_names] != frozen.names:
             raise TorchmixError(
                 f"The columns {listing(self.columns)} are not of the kind (numbers or text) that "
                 f"the formula {self.text!r} was fitted with."
             )
         matrix = np.asarray(result, dtype=float)
         if not (finite := np.isfinite(matrix).all(0)).all():
-            name = frozen["names"][int(finite.argmin())]
+            name = frozen.names[int(finite.argmin())]
             raise TorchmixError(f"The term {name!r} of {self.text!r} is not finite in every row.")
         return matrix
 

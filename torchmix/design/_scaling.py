@@ -44,17 +44,3 @@ class Scaling:
         if not self.by_point:
             return layout.n_values * float(np.log(self.scale))
         return float(layout.frame_counts @ np.log(self.of_rows(layout.frame)[1]))
-
-    def frozen(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"scaling": [self.center, self.scale]}
-        if self.by_point:
-            found["by_point"] = {
-                "points": self.points,
-                "centers": self.centers,
-                "scales": self.scales,
-            }
-        return found
-
-    @classmethod
-    def thaw(cls, frozen: dict[str, Any]) -> Scaling:
-        return cls(*frozen["scaling"], **frozen.get("by_point", {}))

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from .._core.autodiff import Coordinates
 from .._core.layer import Layer
-from ..mixture._parts import Parts
+from ..mixture._density import MixtureDensity
 
 
 class Indexing:
     """The vector is that of `model.parameters()`, flattened and joined in order."""
 
-    def __init__(self, parts: Parts) -> None:
-        self.parts, self.names = parts, list[str]()
+    def __init__(self, density: MixtureDensity) -> None:
+        self.density, self.names = density, list[str]()
         self._first: dict[tuple[int, str], int] = {}
-        for path, module in parts.named_modules():
+        for path, module in density.named_modules():
             for name, parameter in module.named_parameters(recurse=False):
                 self._first[id(module), name] = len(self.names)
                 self.names += [f"{path}.{name}[{i}]" for i in range(parameter.numel())]
@@ -32,7 +32,7 @@ class Indexing:
         for slot in coordinates.slots:
             own = np.arange(components)[:, None] * (0 if slot.tied else slot.size)
             columns.append(self._first[id(slot.layer), slot.name] + own + np.arange(slot.size))
-        return coordinates, torch.tensor(np.hstack(columns), device=self.parts.like.device)
+        return coordinates, torch.tensor(np.hstack(columns), device=self.density.like.device)
 
     def jacobian(self, layer: Layer, components: int, function: Callable[[], Tensor]) -> np.ndarray:
         """Derivatives [K, outputs, size] of a function that gives [1, K, outputs]."""
@@ -45,10 +45,10 @@ class Indexing:
 
     def held(self) -> np.ndarray:
         """Flags for the entries that are redundant or lie on a bound, and so are taken as known."""
-        parts, held = self.parts, np.zeros(self.size, dtype=bool)
-        redundant, boundary = parts.mixing.held()
-        held[self.of(parts.mixing, 1)[1].cpu().numpy()[0]] = (redundant | boundary).ravel()
-        for group in parts.members:
+        density, held = self.density, np.zeros(self.size, dtype=bool)
+        redundant, boundary = density.mixing.held()
+        held[self.of(density.mixing, 1)[1].cpu().numpy()[0]] = (redundant | boundary).ravel()
+        for group in density.groups:
             coordinates, positions = self.of(group, group.n_components)
             if not coordinates.size:
                 continue
@@ -56,7 +56,7 @@ class Indexing:
             held[positions[(values <= lower + 1e-9) | (values >= upper - 1e-9)].cpu().numpy()] = (
                 True
             )
-            if (column := group.redundant()) is not None and group.predictor is not None:
+            if group.predictor is not None and (column := group.predictor.redundant) is not None:
                 held[self.of(group.predictor, group.n_components)[1][:, column].cpu().numpy()] = (
                     True
                 )
@@ -69,7 +69,7 @@ class Indexing:
     def penalty(self) -> np.ndarray:
         """The diagonal of the penalty's Hessian."""
         diagonal = np.zeros(self.size)
-        for group in self.parts.members:
+        for group in self.density.groups:
             if group.predictor is not None and group.predictor.smoothing is not None:
                 precision = group.predictor.smoothing.precision().flatten().cpu().numpy()
                 first = self._first[id(group.predictor), "coefficients"]

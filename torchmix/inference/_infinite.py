@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 
 from .._core.errors import listing
+from ..components._counts import Counts
 from ..components._group import Group
-from ..components._predictor import Phase
-from ..mixture._softmax import normalize
-from ..mixture._sweep import Sweep
+from ..design._blocks import Block
+from ..em._evaluation import Evaluation
+from ..em._posterior import normalize
+from ..em._problem import Problem
 
 # The average variance of the values along the direction, and the estimate over its error.
 _MOST_VARIANCE, _MOST_Z = 1e-4, 2.0
@@ -25,31 +27,43 @@ _REMEDY = "The numbers shown only mark where EM stopped, and their standard erro
 
 
 @torch.no_grad()
-def infinite_estimates(sweep: Sweep) -> list[str]:
+def infinite_estimates(problem: Problem) -> list[str]:
     """Notes on a fitted model."""
-    parts = sweep.parts
+    density = problem.density
     linked = [
         g
-        for g, group in enumerate(parts.members)
-        if group.link != "identity" and group.predictor is not None and group.predictor.linear
+        for g, group in enumerate(density.groups)
+        if isinstance(group, Counts) and group.predictor.linear
     ]
-    covariates = not parts.mixing.constant_weights and parts.n_components - parts.mixing.n_noise > 1
+    covariates = (
+        not density.mixing.constant_weights and density.n_components - density.mixing.n_noise > 1
+    )
     if not (linked or covariates):
         return []
     sums: list[Tensor] = []
-    sweep.begin(Phase())
-    for block in sweep.blocks():
-        responsibilities = normalize(sweep.joint(block).double())[0]
-        shares = responsibilities.split(sweep.sizes, 1)
-        found = [parts.members[g].mean_information(block, shares[g]) for g in linked]
+    for block, joint in Evaluation(problem).log_joints():
+        responsibilities = normalize(joint.double())[0]
+        shares = responsibilities.split(problem.sizes, 1)
+        found = [_mean_information(density.groups[g], block, shares[g]) for g in linked]
         if covariates:
-            found.append(parts.mixing.statistics(block, responsibilities)["information"])
+            found.append(density.mixing.statistics(block, responsibilities)["information"])
         sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
-    matrices = [total.cpu().numpy() for total in sweep.collective.sum(sums)]
+    matrices = [total.cpu().numpy() for total in problem.collective.sum(sums)]
     notes = []
     for g, (information, exposure) in zip(linked, matrices, strict=False):
-        notes += _of_means(parts.members[g], sum(sweep.sizes[:g]), information, exposure)
-    return notes + (_of_membership(sweep, matrices[-1][0]) if covariates else [])
+        notes += _of_means(density.groups[g], sum(problem.sizes[:g]), information, exposure)
+    return notes + (_of_membership(problem, matrices[-1][0]) if covariates else [])
+
+
+def _mean_information(group: Group, block: Block, responsibilities: Tensor) -> Tensor:
+    """[2, K, p, p]: of the coefficients, and what it would be if each variance were one."""
+    assert isinstance(group, Counts)
+    variances = group.derivatives(block, group.eta(block))[1][0]
+    by_value = torch.stack([variances, group.exposure(block).sign().expand_as(variances)])
+    by_value = by_value * responsibilities[0].unsqueeze(-1)
+    by_row = by_value.sum(2) if block.grid else by_value.flatten(2)
+    design = block.input(group.predictor, "design").flatten(0, 1)
+    return design.T * by_row.unsqueeze(-2) @ design
 
 
 def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.ndarray) -> list[str]:
@@ -74,25 +88,25 @@ def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.nd
     frozen = predictor.frozen
     return [
         f"Some estimates of {owner} are infinite "
-        f"({_terms(direction, frozen['transform'], frozen['names'])}): {cause} (separation). "
+        f"({_terms(direction, frozen.transform, frozen.names)}): {cause} (separation). "
         f"{_REMEDY} Use fewer terms or components, or a fixed smoothing=."
         for owner, direction in directions.items()
         if direction is not None
     ]
 
 
-def _of_membership(sweep: Sweep, information: np.ndarray) -> list[str]:
-    mixing = sweep.mixing
+def _of_membership(problem: Problem, information: np.ndarray) -> list[str]:
+    mixing = problem.mixing
     logits = mixing.logits[0, 0].cpu().numpy()
     free = ~mixing.held()[0] & ~mixing.noise.cpu().numpy()[:, None]
     information = information[np.ix_(free.ravel(), free.ravel())]
-    exposure = sweep.n_units * np.eye(len(information))
+    exposure = problem.n_units * np.eye(len(information))
     direction = _flat(information, exposure, (logits - logits[mixing.reference])[free])
     if direction is None:
         return []
     by_component = direction.reshape(-1, logits.shape[1])
     largest = by_component[np.abs(by_component).sum(1).argmax()]
-    terms = _terms(largest, mixing.frozen["transform"], mixing.frozen["formula"]["names"])
+    terms = _terms(largest, mixing.frozen.transform, mixing.names())
     return [
         f"Some estimates of the membership model are infinite ({terms}): the covariates rule a "
         f"component out for some units (separation). {_REMEDY} Use fewer terms or levels."

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pandas as pd
 import torch
@@ -17,10 +18,12 @@ from torch import Tensor
 from .._core import limits
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
-from ..components._group import Group, LinearSolver
-from ..components._predictor import Phase
+from ..components._group import Group
 from ..design._blocks import Block, Dataset
-from ..mixture._softmax import normalize
+from ..em._posterior import normalize
+from ..solvers._base import LinearSolver, Phase
+from ..solvers._choice import solver_for
+from ..solvers._scratch import scratch_width
 from ._indexing import Indexing
 
 
@@ -64,7 +67,7 @@ class _Scores:
 
     def width(self, length: int) -> int:
         # Blocks may be large: each costs a backward pass for every parameter of a component.
-        return max(self.group.width(length, self.dataset), self.coordinates.size // 4)
+        return max(scratch_width(self.group, length, self.dataset), self.coordinates.size // 4)
 
     def log_prob(self, block: Block) -> Tensor:
         return self.group.log_prob(block)
@@ -81,71 +84,72 @@ class _Scores:
 
 
 class _LinearScores(_Scores):
-    """Where the log-density is weights @ features, only the weights need differentiating."""
+    """Where the log-density is linear in features, only their coefficients need differentiating."""
 
-    def __init__(self, solver: LinearSolver, indexing: Indexing) -> None:
+    def __init__(self, solver: LinearSolver[Any, Any], indexing: Indexing) -> None:
         super().__init__(solver.group, indexing, solver.dataset)
         self.solver = solver
-        self.slopes = self.coordinates.jacobian(self._weights)[0][0].mT.contiguous()
-        self.weights = self._weights()
+        self.slopes = self.coordinates.jacobian(self._natural_parameters)[0][0].mT.contiguous()
+        self.natural = self._natural_parameters()
 
-    def _weights(self) -> Tensor:
-        self.solver.begin(Phase())
-        self.solver.absorb(self.dataset.one.new_zeros(1, self.group.n_components, 1))
-        return self.solver.weights()
+    def _natural_parameters(self) -> Tensor:
+        natural = self.solver.natural_parameters(self.solver.terms(Phase()))
+        assert natural is not None
+        return natural
 
     def width(self, length: int) -> int:
         return self.coordinates.size
 
     def log_prob(self, block: Block) -> Tensor:
-        self.features = self.solver.features(block)[0]
-        return self.weights @ self.features
+        return self.natural @ self.solver.features(block)[0]
 
     def add(self, block: Block, responsibilities: Tensor) -> Tensor:
-        self.total = self.total + responsibilities @ self.features.T
-        return self.slopes @ self.features
+        features = self.solver.features(block)[0]
+        self.total = self.total + responsibilities @ features.T
+        return self.slopes @ features
 
     def hessian(self) -> Tensor:
         totals = torch.as_tensor(self.total, device=self.positions.device)
-        return self.coordinates.jacobian(self._weights, totals)[1][0]
+        return self.coordinates.jacobian(self._natural_parameters, totals)[1][0]
 
 
 def _scores_of(group: Group, indexing: Indexing, dataset: Dataset) -> _Scores:
-    solver = group.solver(dataset, dataset.dtype)
-    if isinstance(solver, LinearSolver):
-        solver.begin(Phase())
-        if solver.absorb(dataset.one.new_zeros(1, group.n_components, 1)):
-            return _LinearScores(solver, indexing)
+    solver = solver_for(group, dataset, dataset.dtype)
+    if (
+        isinstance(solver, LinearSolver)
+        and solver.natural_parameters(solver.terms(Phase())) is not None
+    ):
+        return _LinearScores(solver, indexing)
     return _Scores(group, indexing, dataset)
 
 
 class _Sums:
     def __init__(self, indexing: Indexing, dataset: Dataset) -> None:
-        self.parts = parts = indexing.parts
-        self.groups = [_scores_of(group, indexing, dataset) for group in parts.members]
-        self.mixing, self.common = indexing.of(parts.mixing, 1)
+        self.density = density = indexing.density
+        self.groups = [_scores_of(group, indexing, dataset) for group in density.groups]
+        self.mixing, self.common = indexing.of(density.mixing, 1)
         size = indexing.size
-        self.complete, self.second, self.outer = parts.like.new_zeros(3, size, size)
-        self.counts = parts.like.new_zeros(1, parts.n_components, 1)
-        self.constant = self.mixing.jacobian(parts.mixing.log_weights)[0][0].mT
+        self.complete, self.second, self.outer = density.like.new_zeros(3, size, size)
+        self.counts = density.like.new_zeros(1, density.n_components, 1)
+        self.constant = self.mixing.jacobian(density.mixing.log_weights)[0][0].mT
 
     def width(self, length: int) -> int:
-        varying = 0 if self.parts.mixing.constant_weights else self.mixing.size
+        varying = 0 if self.density.mixing.constant_weights else self.mixing.size
         return sum(g.group.n_components * (g.width(length) + varying) for g in self.groups)
 
     def _weight_scores(self, block: Block, responsibilities: Tensor) -> Tensor:
         """[K, parameters of the membership, n or 1]"""
-        if self.parts.mixing.constant_weights:
+        if self.density.mixing.constant_weights:
             self.counts += responsibilities.sum(-1, keepdim=True)
             return self.constant
-        function = partial(self.parts.mixing.log_weights, block)
+        function = partial(self.density.mixing.log_weights, block)
         scores, hessian = self.mixing.jacobian(function, responsibilities)
         _scatter(self.complete, self.common, self.common, -hessian[0])
         return scores[0].mT
 
     def add(self, block: Block) -> None:
-        joint = torch.cat([scores.log_prob(block) for scores in self.groups], 1)
-        responsibilities = normalize(joint + self.parts.mixing.log_weights(block))[0]
+        log_probs = [scores.log_prob(block) for scores in self.groups]
+        responsibilities = normalize(self.density.log_joint(block, log_probs))[0]
         common, shares = self._weight_scores(block, responsibilities), responsibilities[0]
         expected = shares.new_zeros(len(self.complete), len(block))
         constant = common.shape[-1] == 1
@@ -154,7 +158,7 @@ class _Sums:
         )
         weighted = common * (shares.sum(-1, keepdim=True) if constant else shares)[:, None]
         _scatter(self.second, self.common, self.common, (weighted @ common.mT).sum(0, keepdim=True))
-        sizes = self.parts.sizes
+        sizes = self.density.sizes
         for scores, share, own in zip(
             self.groups, shares.split(sizes), common.split(sizes), strict=True
         ):
@@ -173,8 +177,8 @@ class _Sums:
         self.outer[half:, half:] += expected[half:] @ expected[half:].T
 
     def finish(self) -> list[Tensor]:
-        if self.parts.mixing.constant_weights:
-            hessian = self.mixing.jacobian(self.parts.mixing.log_weights, self.counts)[1]
+        if self.density.mixing.constant_weights:
+            hessian = self.mixing.jacobian(self.density.mixing.log_weights, self.counts)[1]
             _scatter(self.complete, self.common, self.common, -hessian[0])
         for scores in (scores for scores in self.groups if scores.coordinates.size):
             _scatter(self.complete, scores.positions, scores.positions, -scores.hessian())

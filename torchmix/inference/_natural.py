@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core.errors import TorchmixError, listing, number
 from .._core.layer import Estimate
 from ..components._group import Group
-from ..mixture._parts import Parts
+from ..mixture._density import MixtureDensity
 from ._indexing import Indexing
 from ._uncertainty import Uncertainty
 
@@ -52,8 +52,8 @@ def _joined(group: Group) -> Tensor:
 class Natural:
     """Rows are ordered by component, with a group's common parameters after its components."""
 
-    def __init__(self, parts: Parts) -> None:
-        self.parts = parts
+    def __init__(self, density: MixtureDensity) -> None:
+        self.density = density
         rows: list[dict[str, Any]] = []
         self._sources: list[tuple[int, int, int]] = []  # group (-1: membership), component, output
 
@@ -77,15 +77,15 @@ class Natural:
 
         with torch.no_grad():
             output = 0
-            for component, estimate in parts.mixing.estimates():
+            for component, estimate in density.mixing.estimates():
                 add(estimate, component, 0, (-1, 0, output), component)
                 output += len(estimate.names)
             first = 0
-            for g, group in enumerate(parts.members):
+            for g, group in enumerate(density.groups):
                 last, output = first + group.n_components - 1, 0
                 common = (
                     "shared"
-                    if len(parts.members) - parts.mixing.n_noise == 1
+                    if len(density.groups) - density.mixing.n_noise == 1
                     else f"shared {first}-{last}"
                 )
                 for estimate in group.estimates():
@@ -103,19 +103,19 @@ class Natural:
     @cached_property
     def jacobian(self) -> np.ndarray:
         """[rows, inner parameters]"""
-        parts, indexing = self.parts, Indexing(self.parts)
+        density, indexing = self.density, Indexing(self.density)
 
         def weights() -> Tensor:
             return torch.cat(
-                [estimate.value.reshape(1, 1, -1) for _, estimate in parts.mixing.estimates()], -1
+                [estimate.value.reshape(1, 1, -1) for _, estimate in density.mixing.estimates()], -1
             )
 
         found = {}
         for g in {source[0] for source in self._sources}:
             if g < 0:
-                found[g] = indexing.jacobian(parts.mixing, 1, weights)
+                found[g] = indexing.jacobian(density.mixing, 1, weights)
             else:
-                group = parts.members[g]
+                group = density.groups[g]
                 found[g] = indexing.jacobian(group, group.n_components, partial(_joined, group))
         rows = [found[g][k, j] for g, k, j in self._sources]
         return np.array(rows).reshape(len(rows), indexing.size)[self._order]
@@ -155,7 +155,7 @@ class Natural:
         sides = [rows[rows["component"] == k].set_index("name") for k in (first, second)]
         if first == second or any(side.empty for side in sides):
             raise TorchmixError(
-                f"Give two different components from 0 to {self.parts.n_components - 1}."
+                f"Give two different components from 0 to {self.density.n_components - 1}."
             )
         common = [name for name in sides[0].index if name in sides[1].index]
         names = [names] if isinstance(names, str) else names

@@ -9,11 +9,11 @@ from torch import nn
 from .._core.errors import TorchmixError
 from ..design._basis import check_width
 from ..design._summary import DataSummary
-from ._base import LinearMean, Penalty
+from ._base import ColumnNames, LinearMean, Penalty
 from ._parametric import Linear
 
 
-class Additive(LinearMean):
+class Additive(LinearMean, saved_as="means.Additive"):
     """Smooths and linear terms with one intercept. Each smooth has its own smoothing parameter.
 
     A term may be a formula: `Additive(ThinPlate(), ThinPlate(on="dose"), "sex")`.
@@ -40,7 +40,7 @@ class Additive(LinearMean):
                 raise TorchmixError(f"Two terms are collinear: both hold {smooth[0]!r}. Drop one.")
             names += [name for name in term.names() if name not in repeated]
         check_width(len(names), repr(self))
-        self.frozen = {"names": names}
+        self.frozen = ColumnNames(names=names)
 
     def _positions(self, term: LinearMean) -> np.ndarray:
         return pd.Index(self.names()).get_indexer(pd.Index(term.names()))

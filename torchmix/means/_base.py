@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from .._core.errors import TorchmixError, whole_number
+from .._core.facts import Facts
 from .._core.layer import Estimate, Layer
 from ..data._table import TIME
 from ..design._basis import check_width
@@ -32,6 +34,28 @@ class Penalty:
         return replace(self, columns=positions[self.columns])
 
 
+class ColumnNames(Facts):
+    names: list[str]  # of the design's columns
+
+
+class Standardization(Facts):
+    """Of the values: a nonlinear mean is given in the user's units, and fitted on this scale."""
+
+    center: float
+    scale: float
+
+
+class CurveFacts(ColumnNames):
+    origin: float  # with `length`, maps the variable to [0, 1]
+    length: float
+    df: int
+    levels: list[Any]  # of `by`; [None] without it
+    titles: list[str]  # of each level's curve
+
+    def looked_up(self) -> list[Any]:
+        return self.levels
+
+
 class Mean(Layer):
     pointwise = False  # each time or sample has a coefficient of its own
 
@@ -50,11 +74,17 @@ class Mean(Layer):
         """As `design`, for drawing the curve; it may fill in where `design` would refuse."""
         return self.design(frame)
 
+    def factor_levels(self) -> dict[str, list[Any]]:
+        """The levels of the columns that the layer itself takes as factors, though numeric."""
+        return {}
+
 
 class LinearMean(Mean):
+    frozen: ColumnNames
+
     def names(self) -> list[str]:
         """Of the design's columns."""
-        return self.frozen["names"]
+        return self.frozen.names
 
     def penalties(self) -> list[Penalty]:
         return []
@@ -90,6 +120,7 @@ class NonlinearMean(Mean):
 class Curve(LinearMean):
     """An intercept and `df - 1` functions of one variable, for each level of `by`."""
 
+    frozen: CurveFacts
     symbol = "s"
     least_df = 2
 
@@ -103,8 +134,13 @@ class Curve(LinearMean):
     def default_df(self, distinct: int) -> int:
         return min(max(distinct // 2 + 1, min(4, distinct)), 8 if distinct <= 50 else 5)
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
-        """Freeze the knots, given the distinct values (mapped to [0, 1]) and their frequencies."""
+    def usable_df(self, values: np.ndarray, df: int) -> int:
+        """As much of `df` as the distinct mapped values allow."""
+        return df
+
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        """Add the knots, given the distinct values (mapped to [0, 1]) and their frequencies."""
+        return curve
 
     def basis(self, x: np.ndarray) -> np.ndarray:
         """[len(x), df - 1] at mapped values."""
@@ -122,7 +158,7 @@ class Curve(LinearMean):
 
     def freeze(self, summary: DataSummary) -> None:
         variable = summary.title(self.on or TIME)
-        values, weights = summary.distinct(self.on or TIME)
+        values, frequencies = summary.distinct(self.on or TIME)
         df = self.df or max(self.default_df(len(values)), self.least_df)
         if df > len(values):
             raise TorchmixError(
@@ -132,28 +168,35 @@ class Curve(LinearMean):
         levels = summary.levels(self.by) if self.by else [None]
         check_width(df * len(levels), repr(self), "Give a smaller df.")
         origin, length = self.domain(values)
-        self.frozen = {"origin": origin, "length": length, "levels": levels, "df": df}
-        self.place((values - origin) / length, weights, df)
-        terms = self.term_names(variable, self.frozen["df"] - 1)
+        mapped = (values - origin) / length
+        df = self.usable_df(mapped, df)
+        terms = self.term_names(variable, df - 1)
         suffixes = [f":{self.by}[{label(level)}]" if self.by else "" for level in levels]
-        self.frozen["titles"] = [f"{self.symbol}({variable}){suffix}" for suffix in suffixes]
-        self.frozen["names"] = [
+        names = [
             INTERCEPT,
             *(f"{self.by}[T.{label(level)}]" for level in levels[1:]),
             *(term + suffix for suffix in suffixes for term in terms),
         ]
+        titles = [f"{self.symbol}({variable}){suffix}" for suffix in suffixes]
+        curve = CurveFacts(
+            names=names, origin=origin, length=length, df=df, levels=levels, titles=titles
+        )
+        self.frozen = self.place(curve, mapped, frequencies)
+
+    def factor_levels(self) -> dict[str, list[Any]]:
+        return {self.by: self.frozen.levels} if self.by else {}
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
         frozen = self.frozen
-        x = (frame[self.on or TIME].to_numpy(dtype=float) - frozen["origin"]) / frozen["length"]
+        x = (frame[self.on or TIME].to_numpy(dtype=float) - frozen.origin) / frozen.length
         basis, ones = self.basis(x), np.ones((len(x), 1))
         if self.by is None:
             return np.hstack([ones, basis])
-        member = np.eye(len(frozen["levels"]))[positions_in(frozen["levels"], frame, self.by)]
+        member = np.eye(len(frozen.levels))[positions_in(frozen.levels, frame, self.by)]
         curves = (member[:, :, None] * basis[:, None, :]).reshape(len(x), -1)
         return np.hstack([ones, member[:, 1:], curves])
 
     def level_columns(self, level: int) -> np.ndarray:
         """Where the design holds one level's basis."""
-        width = self.frozen["df"] - 1
-        return len(self.frozen["levels"]) + level * width + np.arange(width)
+        width = self.frozen.df - 1
+        return len(self.frozen.levels) + level * width + np.arange(width)

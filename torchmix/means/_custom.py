@@ -13,15 +13,17 @@ from .._core.layer import Estimate
 from .._core.replicas import Replicas
 from ..design._inputs import Inputs
 from ..design._summary import DataSummary
-from ._base import NonlinearMean
+from ._base import NonlinearMean, Standardization
 
 
-class Custom(NonlinearMean):
+class Custom(NonlinearMean, saved_as="means.Custom"):
     """Any module that maps inputs [rows, len(on)] to one mean a row, in the data's own units.
 
     Each component fits its own copy, from the module's present parameters. Parameters that do
     not require gradients stay as they are. In a count group the output is the linear predictor.
     """
+
+    frozen: Standardization
 
     def __init__(self, module: nn.Module, *, on: str | Sequence[str] | None = None) -> None:
         super().__init__()
@@ -38,6 +40,7 @@ class Custom(NonlinearMean):
 
     def freeze(self, summary: DataSummary) -> None:
         self.inputs.check(summary)
+        self.frozen = Standardization(center=summary.scaling.center, scale=summary.scaling.scale)
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
         return self.inputs.matrix(frame)
@@ -52,7 +55,7 @@ class Custom(NonlinearMean):
                 f"The module returned {output.shape[-1]} values for inputs of shape "
                 f"{tuple(inputs.shape)}. It must return one for each row."
             )
-        return (output - self.frozen["center"]) / self.frozen["scale"]
+        return (output - self.frozen.center) / self.frozen.scale
 
     def estimates(self) -> list[Estimate]:
         return self.replicas.estimates()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +11,34 @@ import pandas as pd
 from .._core.errors import whole_number
 from ..data._table import POINT
 from ..design._basis import check_width
-from ..design._formula import Formula
+from ..design._formula import Formula, FormulaFacts
 from ..design._summary import DataSummary, positions_in
 from ..io._cells import label
-from ._base import INTERCEPT, Curve, LinearMean
+from ._base import INTERCEPT, ColumnNames, Curve, LinearMean
 
 
-class Free(LinearMean):
+class FreeFacts(ColumnNames):
+    points: list[Any]
+
+    def looked_up(self) -> list[Any]:
+        return self.points
+
+
+class LinearFacts(ColumnNames):
+    formula: FormulaFacts
+
+    @classmethod
+    def upgrade(cls, saved: dict[str, Any]) -> dict[str, Any]:
+        return {"formula": saved, **saved}  # format 1 has the formula's facts at the top
+
+
+class Free(LinearMean, saved_as="means.Free"):
     """A mean of its own for each time (and condition), or for each sample if there is no time.
 
     With `by`, each level of that factor has its own means. `Fit.curves` joins them by lines.
     """
+
+    frozen: FreeFacts
 
     def __init__(self, *, by: str | None = None) -> None:
         super().__init__()
@@ -41,21 +59,27 @@ class Free(LinearMean):
             ordered = summary.frame.drop_duplicates(self.columns()).sort_values([self.by, POINT])
             points = self._points(ordered)[POINT].tolist()
         summary.require_grid(self, len(points), "a spline or a polynomial")
-        self.frozen = {"points": points, "names": [f"mean[{label(point)}]" for point in points]}
+        self.frozen = FreeFacts(points=points, names=[f"mean[{label(point)}]" for point in points])
+
+    def factor_levels(self) -> dict[str, list[Any]]:
+        if self.by is None:
+            return {}
+        levels = pd.to_numeric([point.split()[0] for point in self.frozen.points], errors="coerce")
+        return {self.by: np.unique(levels.astype(float)).tolist()}
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
-        points = self.frozen["points"]
+        points = self.frozen.points
         remedy = "Free() has a mean only at the times it was fitted at; a spline interpolates."
         return np.eye(len(points))[positions_in(points, self._points(frame), POINT, remedy)]
 
     def drawn(self, frame: pd.DataFrame) -> np.ndarray:
-        points, wanted = self.frozen["points"], self._points(frame)[POINT].to_numpy()
+        points, wanted = self.frozen.points, self._points(frame)[POINT].to_numpy()
         if wanted.dtype == object or wanted.min() < points[0] or wanted.max() > points[-1]:
             return self.design(frame)
         return np.column_stack([np.interp(wanted, points, row) for row in np.eye(len(points))])
 
 
-class Constant(LinearMean):
+class Constant(LinearMean, saved_as="means.Constant"):
     """A flat mean."""
 
     def __init__(self) -> None:
@@ -71,8 +95,10 @@ class Constant(LinearMean):
         return np.ones((len(frame), 1))
 
 
-class Linear(LinearMean):
+class Linear(LinearMean, saved_as="means.Linear"):
     """A mean given by a formula, such as `Linear("day * diet")`. `0 + ...` drops the intercept."""
+
+    frozen: LinearFacts
 
     def __init__(self, formula: str) -> None:
         super().__init__()
@@ -86,14 +112,18 @@ class Linear(LinearMean):
         # Transforms such as bs() place their knots by frequency, so repeat each row as it occurs.
         counts = summary.frequencies / np.gcd.reduce(summary.frequencies.astype(np.int64))
         counts = np.ceil(counts / max(1.0, counts.sum() / 1e6)).astype(np.int64)
-        self.frozen = self._formula.freeze(summary.frame.loc[summary.frame.index.repeat(counts)])
+        formula = self._formula.freeze(summary.frame.loc[summary.frame.index.repeat(counts)])
+        self.frozen = LinearFacts(names=formula.names, formula=formula)
         check_width(len(self.names()), repr(self))
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
-        return self._formula.design(frame, self.frozen)
+        return self._formula.design(frame, self.frozen.formula)
+
+    def factor_levels(self) -> dict[str, list[Any]]:
+        return self._formula.coded_levels(self.frozen.formula)
 
 
-class Polynomial(Curve):
+class Polynomial(Curve, saved_as="means.Polynomial"):
     """b0 + b1 t + ... + b_degree t**degree, reported in the user's own t."""
 
     least_df = 1
@@ -112,12 +142,12 @@ class Polynomial(Curve):
         return [variable if j == 1 else f"{variable}^{j}" for j in range(1, count + 1)]
 
     def reporting(self) -> np.ndarray:
-        origin, length, size = self.frozen["origin"], self.frozen["length"], self.degree + 1
+        origin, length, size = self.frozen.origin, self.frozen.length, self.degree + 1
         expand = np.zeros((size, size))  # ((t - origin) / length)**j in powers of t
         for j in range(size):
             for i in range(j + 1):
                 expand[i, j] = math.comb(j, i) * (-origin) ** (j - i) / length**j
-        matrix, levels = np.eye(len(self.names())), len(self.frozen["levels"])
+        matrix, levels = np.eye(len(self.names())), len(self.frozen.levels)
         for level in range(levels):
             own = self.level_columns(level)
             matrix[np.ix_(own, own)] = expand[1:, 1:]

@@ -10,15 +10,40 @@ import numpy as np
 from scipy import interpolate, linalg
 
 from .._core.errors import TorchmixError, number, one_of
-from ._base import Curve, Penalty
+from ._base import Curve, CurveFacts, Penalty
 from ._splines import b_splines, natural_spline
 
 _MOST_KNOTS = 400
 
 
-class Smooth(Curve):
-    """A curve whose last basis functions are penalised, with the weights `frozen["weights"]`."""
+class SmoothFacts(CurveFacts):
+    weights: np.ndarray  # the penalty's positive eigenvalues
 
+
+class ThinPlateFacts(SmoothFacts):
+    knots: np.ndarray
+    heights: np.ndarray  # of each basis function at the knots
+
+
+class PSplineFacts(SmoothFacts):
+    knots: np.ndarray
+    rotation: np.ndarray  # from B-splines to the penalty's eigenvectors
+
+
+class CyclicFacts(SmoothFacts):
+    heights: np.ndarray  # of each basis function at equally spaced knots
+
+
+def _diagonalized(penalty: np.ndarray, null: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positive eigenvalues and their vectors, given the dimension of the null space."""
+    values, vectors = np.linalg.eigh(penalty)
+    return values[null:], vectors[:, null:]
+
+
+class Smooth(Curve):
+    """A curve whose last basis functions are penalised."""
+
+    frozen: SmoothFacts
     least_df = 3
 
     def __init__(
@@ -39,14 +64,8 @@ class Smooth(Curve):
     def default_df(self, distinct: int) -> int:
         return min(distinct, 20) if distinct <= 50 else 10
 
-    def diagonalize(self, penalty: np.ndarray, null: int) -> np.ndarray:
-        """Freeze the penalty's positive eigenvalues, and return their eigenvectors."""
-        values, vectors = np.linalg.eigh(penalty)
-        self.frozen["weights"] = values[null:]
-        return vectors[:, null:]
-
     def penalties(self) -> list[Penalty]:
-        weights = self.frozen["weights"]
+        weights = self.frozen.weights
         return [
             Penalty(
                 title,
@@ -55,53 +74,60 @@ class Smooth(Curve):
                 self.criterion,
                 self.smoothing,
             )
-            for i, title in enumerate(self.frozen["titles"])
+            for i, title in enumerate(self.frozen.titles)
             if self.smoothing != 0
         ]
 
 
-class ThinPlate(Smooth):
+class ThinPlate(Smooth, saved_as="means.ThinPlate"):
     """A thin plate regression spline. `ThinPlate(df=18)` is mgcv's `s(k=18)`."""
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
-        most = max(_MOST_KNOTS, 2 * df)
+    frozen: ThinPlateFacts
+
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        most = max(_MOST_KNOTS, 2 * curve.df)
         knots = values if len(values) <= most else np.quantile(values, np.linspace(0, 1, most))
         kernel = np.abs(knots[:, None] - knots) ** 3 / 12
         sizes, vectors = np.linalg.eigh(kernel)
-        leading = np.argsort(-np.abs(sizes))[:df]
+        leading = np.argsort(-np.abs(sizes))[: curve.df]
         sizes, vectors = sizes[leading], vectors[:, leading]
         # A natural spline's kernel weights are orthogonal to straight lines.
         allowed = linalg.null_space(np.vander(knots, 2).T @ vectors)
-        rotation = self.diagonalize(allowed.T * sizes @ allowed, 0)
+        weights, rotation = _diagonalized(allowed.T * sizes @ allowed, 0)
         heights, line = vectors * sizes @ allowed @ rotation, np.vander(knots, 2)
         # Without their straight parts and at unit size, the coefficients are on the values' scale.
         heights -= line @ np.linalg.pinv(line) @ heights
         size = heights.std(0)
-        self.frozen.update(
-            knots=knots, heights=heights / size, weights=self.frozen["weights"] / size**2
+        return ThinPlateFacts(
+            **vars(curve), knots=knots, heights=heights / size, weights=weights / size**2
         )
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        return np.column_stack([x, natural_spline(self.frozen["knots"], self.frozen["heights"], x)])
+        return np.column_stack([x, natural_spline(self.frozen.knots, self.frozen.heights, x)])
 
 
-class PSpline(Smooth):
+class PSpline(Smooth, saved_as="means.PSpline"):
     """Cubic B-splines on equally spaced knots, with a penalty on second differences."""
 
+    frozen: PSplineFacts
     least_df = 4
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        df = curve.df
         step = 1 / (df - 3)
         differences = np.diff(np.eye(df), 2, axis=0)
-        rotation = self.diagonalize(differences.T @ differences / step**3, 2)
-        self.frozen.update(knots=np.arange(-3, df + 1) * step, rotation=rotation)
+        weights, rotation = _diagonalized(differences.T @ differences / step**3, 2)
+        knots = np.arange(-3, df + 1) * step
+        return PSplineFacts(**vars(curve), knots=knots, rotation=rotation, weights=weights)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        return np.column_stack([x, b_splines(self.frozen["knots"], 3, x) @ self.frozen["rotation"]])
+        return np.column_stack([x, b_splines(self.frozen.knots, 3, x) @ self.frozen.rotation])
 
 
-class CyclicSpline(Smooth):
+class CyclicSpline(Smooth, saved_as="means.CyclicSpline"):
     """A cubic spline that repeats after `period`, by default the range of the times."""
+
+    frozen: CyclicFacts
 
     def __init__(
         self,
@@ -123,20 +149,24 @@ class CyclicSpline(Smooth):
         origin, length = super().domain(values)
         return origin, self.period or length
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
+    def usable_df(self, values: np.ndarray, df: int) -> int:
         phases = len(np.unique(np.round(values * 1e9) % 1e9))
         if phases < (self.df or self.least_df):
             raise TorchmixError(
                 f"{self!r} has df={df}, and the times fall on only {phases} distinct points of "
                 "the period. Lower df."
             )
-        self.frozen["df"] = df = min(df, phases)
+        return min(df, phases)
+
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        df = curve.df
         # f'' is linear between knots, so its square integrates exactly.
         curvature = self._spline(np.eye(df))(np.arange(df) / df, 2)
         following = np.roll(curvature, -1, axis=0)
         cross = curvature.T @ following
         penalty = (2 * curvature.T @ curvature + (cross + cross.T) / 2) / (3 * df)
-        self.frozen["heights"] = self.diagonalize(penalty, 1)
+        weights, heights = _diagonalized(penalty, 1)
+        return CyclicFacts(**vars(curve), heights=heights, weights=weights)
 
     @staticmethod
     def _spline(heights: np.ndarray) -> interpolate.CubicSpline:
@@ -144,4 +174,4 @@ class CyclicSpline(Smooth):
         return interpolate.CubicSpline(knots, np.vstack([heights, heights[:1]]), bc_type="periodic")
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        return self._spline(self.frozen["heights"])(x % 1)
+        return self._spline(self.frozen.heights)(x % 1)

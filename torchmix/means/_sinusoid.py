@@ -14,18 +14,26 @@ from .._core.layer import Estimate
 from .._core.linalg import TINY, diagonal, identity, solve_arrow
 from ..data._table import TIME
 from ..design._summary import DataSummary
-from ._base import NonlinearMean
+from ._base import NonlinearMean, Standardization
 
 _PERIODS, _SHIFTS = 40, 12
 
 
-class Sinusoid(NonlinearMean):
+class SinusoidFacts(Standardization):
+    origin: float  # with `length`, maps the variable to [-1/2, 1/2]
+    length: float
+    cycles: np.ndarray  # over that range, of the periods to start from
+    variable: str
+
+
+class Sinusoid(NonlinearMean, saved_as="means.Sinusoid"):
     """(b1 + b2 t) + (b3 + b4 t) sin(2π (t - shift) / period).
 
     Each component has its own shift, and the period is common to the group. Both start from the
     best point of a grid and are then refined with the rest. Give `period` to fix it.
     """
 
+    frozen: SinusoidFacts
     coefficients: Tensor
     phase: Tensor
     frequency: Tensor
@@ -46,20 +54,21 @@ class Sinusoid(NonlinearMean):
         length = float(times[-1] - times[0])
         # From half a cycle over the range to just under one cycle in two steps.
         cycles = np.linspace(0.5, min((len(times) - 1) / 2.2, 10), _PERIODS)
-        self.frozen = {
-            "origin": float(times[0] + times[-1]) / 2,
-            "length": length,
-            "cycles": cycles if self.period is None else np.array([length / self.period]),
-            "variable": summary.title(self.on or TIME),
-        }
+        self.frozen = SinusoidFacts(
+            center=summary.scaling.center,
+            scale=summary.scaling.scale,
+            origin=float(times[0] + times[-1]) / 2,
+            length=length,
+            cycles=cycles if self.period is None else np.array([length / self.period]),
+            variable=summary.title(self.on or TIME),
+        )
 
     def design(self, frame: pd.DataFrame) -> np.ndarray:
-        return (frame[[self.on or TIME]].to_numpy(float) - self.frozen["origin"]) / self.frozen[
-            "length"
-        ]
+        times = frame[[self.on or TIME]].to_numpy(float)
+        return (times - self.frozen.origin) / self.frozen.length
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
-        self.constant("frequencies", 2 * math.pi * self.frozen["cycles"], like)
+        self.constant("frequencies", 2 * math.pi * self.frozen.cycles, like)
         self.stack("coefficients", like.new_zeros(4), shape)
         self.stack("phase", like.new_zeros(1), shape)
         self.stack(
@@ -107,8 +116,8 @@ class Sinusoid(NonlinearMean):
 
     def estimates(self) -> list[Estimate]:
         frozen = self.frozen
-        origin, length, t = frozen["origin"], frozen["length"], frozen["variable"]
-        level, slope, amplitude, growth = (self.coefficients * frozen["scale"]).split(1, -1)
+        origin, length, t = frozen.origin, frozen.length, frozen.variable
+        level, slope, amplitude, growth = (self.coefficients * frozen.scale).split(1, -1)
         sign = (amplitude * self.frequency).detach().sign()
         period = 2 * math.pi * length / self.frequency.abs()
         # Half a period's shift only flips the sign, so report the one with a positive amplitude.
@@ -116,7 +125,7 @@ class Sinusoid(NonlinearMean):
         shift = shift - (shift / period).detach().floor() * period
         sign = amplitude.detach().sign()
         values = [
-            level + frozen["center"] - slope * origin / length,
+            level + frozen.center - slope * origin / length,
             slope / length,
             sign * (amplitude - growth * origin / length),
             sign * growth / length,

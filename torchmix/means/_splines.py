@@ -5,19 +5,29 @@ from __future__ import annotations
 import numpy as np
 from scipy import interpolate
 
-from ._base import Curve
+from ._base import Curve, CurveFacts
 
 
-def quantile_knots(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+class Knots(CurveFacts):
+    knots: np.ndarray
+
+
+class BSplineFacts(Knots):
+    degree: int
+
+
+def quantile_knots(values: np.ndarray, frequencies: np.ndarray, count: int) -> np.ndarray:
     """`count` inner knots at equally spaced quantiles, where R's bs() and ns() put them."""
     levels = np.linspace(0, 1, count + 2)
-    ends = np.cumsum(weights)
+    ends = np.cumsum(frequencies)
     rank = levels * (ends[-1] - 1)
     below, above = (
         values[np.searchsorted(ends, f(rank), side="right")] for f in (np.floor, np.ceil)
     )
     knots = below + (rank - np.floor(rank)) * (above - below)
-    if (np.diff(knots) <= 0).any() or (count + 4 >= len(values) and weights.min() < weights.max()):
+    if (np.diff(knots) <= 0).any() or (
+        count + 4 >= len(values) and frequencies.min() < frequencies.max()
+    ):
         # Uneven frequencies would leave an interval without data.
         knots = np.quantile(values, levels)
     return knots[1:-1]
@@ -37,49 +47,53 @@ def b_splines(knots: np.ndarray, degree: int, x: np.ndarray) -> np.ndarray:
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
-class BSpline(Curve):
+class BSpline(Curve, saved_as="means.BSpline"):
     """Cubic B-splines with knots at quantiles. `BSpline(df=18)` is R's `1 + bs(df=17)`."""
 
+    frozen: BSplineFacts
     symbol = "bs"
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
-        degree = min(3, df - 1)
-        inner = quantile_knots(values, weights, df - degree - 1)
-        self.frozen.update(
-            degree=degree, knots=np.r_[[0.0] * (degree + 1), inner, [1.0] * (degree + 1)]
-        )
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        degree = min(3, curve.df - 1)
+        inner = quantile_knots(values, frequencies, curve.df - degree - 1)
+        knots = np.r_[[0.0] * (degree + 1), inner, [1.0] * (degree + 1)]
+        return BSplineFacts(**vars(curve), knots=knots, degree=degree)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        return b_splines(self.frozen["knots"], self.frozen["degree"], x)[:, 1:]
+        return b_splines(self.frozen.knots, self.frozen.degree, x)[:, 1:]
 
 
-class NaturalSpline(Curve):
+class NaturalSpline(Curve, saved_as="means.NaturalSpline"):
     """Natural cubic splines with knots at quantiles: the curves of R's `1 + ns(df=df - 1)`."""
 
+    frozen: Knots
     symbol = "ns"
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
-        self.frozen["knots"] = np.r_[0.0, quantile_knots(values, weights, df - 2), 1.0]
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        inner = quantile_knots(values, frequencies, curve.df - 2)
+        return Knots(**vars(curve), knots=np.r_[0.0, inner, 1.0])
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        knots = self.frozen["knots"]
+        knots = self.frozen.knots
         return natural_spline(knots, np.eye(len(knots))[:, 1:], x)
 
 
-class TruncatedPower(Curve):
+class TruncatedPower(Curve, saved_as="means.TruncatedPower"):
     """A broken line: 1 and (t - knot)+, with a knot at each time but the last.
 
     With `df`, or with more than 50 distinct times, the knots lie at quantiles.
     """
 
+    frozen: Knots
     symbol = "tp"
 
     def default_df(self, distinct: int) -> int:
         return distinct if distinct <= 50 else 6
 
-    def place(self, values: np.ndarray, weights: np.ndarray, df: int) -> None:
-        inner = values[1:-1] if df == len(values) else quantile_knots(values, weights, df - 2)
-        self.frozen["knots"] = np.r_[0.0, inner]
+    def place(self, curve: CurveFacts, values: np.ndarray, frequencies: np.ndarray) -> CurveFacts:
+        at_each = curve.df == len(values)
+        inner = values[1:-1] if at_each else quantile_knots(values, frequencies, curve.df - 2)
+        return Knots(**vars(curve), knots=np.r_[0.0, inner])
 
     def basis(self, x: np.ndarray) -> np.ndarray:
-        return (x[:, None] - self.frozen["knots"]).clip(0) * self.frozen["length"]
+        return (x[:, None] - self.frozen.knots).clip(0) * self.frozen.length

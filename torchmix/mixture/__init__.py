@@ -1,1 +1,1 @@
-"""The model: groups of components, and the weights that mix them."""
+"""Groups plus membership: the joint density of a unit and a component, bound to data."""

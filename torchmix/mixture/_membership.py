@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError
+from .._core.facts import Facts
 from .._core.layer import Estimate, Layer
 from .._core.linalg import TINY, diagonal, identity, outer, solve_arrow
 from .._core.newton import Statistics
 from ..components._group import Group
 from ..design._basis import condense, orthonormalizer
 from ..design._blocks import Block, Encoded
-from ..design._formula import Formula
+from ..design._formula import Formula, FormulaFacts
 from ..design._summary import DataSummary
 from ..means._base import INTERCEPT
 
@@ -25,12 +27,18 @@ _EXCLUDED = -1e30
 _LEAST_WEIGHT = 1e-12
 
 
+class MembershipFacts(Facts):
+    transform: np.ndarray  # from inner coefficients to those of the design
+    formula: FormulaFacts | None = None
+
+
 class Membership(Layer):
     """Noise components have constant weights; the covariates divide the rest among the others.
 
     Its tensors are [starts, 1, components, ...]: to the other layers they are common parameters.
     """
 
+    frozen: MembershipFacts
     logits: Tensor
     status: Tensor
     noise: Tensor
@@ -49,36 +57,40 @@ class Membership(Layer):
         return self._formula.columns if self._formula else []
 
     def freeze(self, summary: DataSummary) -> None:
-        self.frozen = {"transform": np.ones((1, 1))}
-        if self._formula is not None:
-            formula, frame = self._formula, summary.unit_frame
-            state = formula.freeze(frame)
-            if state["names"][:1] != [INTERCEPT]:
-                raise TorchmixError(f"membership={self.formula!r} must keep its intercept.")
-            columns = condense(lambda rows: formula.design(rows, state), frame, np.ones(len(frame)))
-            transform = orthonormalizer(columns, state["names"], f"membership={self.formula!r}")
-            self.frozen = {"formula": state, "transform": transform}
+        if self._formula is None:
+            self.frozen = MembershipFacts(transform=np.ones((1, 1)))
+            return
+        frame = summary.unit_frame
+        facts = self._formula.freeze(frame)
+        title = f"membership={self.formula!r}"
+        if facts.names[:1] != [INTERCEPT]:
+            raise TorchmixError(f"{title} must keep its intercept.")
+        columns = condense(partial(self._formula.design, frozen=facts), frame, np.ones(len(frame)))
+        transform = orthonormalizer(columns, facts.names, title)
+        self.frozen = MembershipFacts(transform=transform, formula=facts)
+
+    def names(self) -> list[str]:
+        """Of the design's columns."""
+        return self.frozen.formula.names if self.frozen.formula else [INTERCEPT]
 
     def encode(self, unit_frame: pd.DataFrame) -> Encoded:
-        if self._formula is None:
+        if self._formula is None or self.frozen.formula is None:
             return {}
         known = unit_frame.notna().all(axis=1).to_numpy()
-        design = np.zeros((len(unit_frame), len(self.frozen["transform"])))
+        design = np.zeros((len(unit_frame), len(self.frozen.transform)))
         if known.any():
-            design[known] = self._formula.design(unit_frame[known], self.frozen["formula"])
-        return {"design": design @ self.frozen["transform"]}
+            design[known] = self._formula.design(unit_frame[known], self.frozen.formula)
+        return {"design": design @ self.frozen.transform}
 
     def reset(self, groups: Sequence[Group], starts: int, like: Tensor) -> None:
         noise = [group.noise for group in groups for _ in range(group.n_components)]
         caps = [group.max_weight or 1.0 for group in groups for _ in range(group.n_components)]
-        self.n_noise, self.reference = (
-            sum(noise),
-            max(k for k, flag in enumerate(noise) if not flag),
-        )
+        self.n_noise = sum(noise)
+        self.reference = max(k for k, flag in enumerate(noise) if not flag)
         self._noise_flags = noise
         self.register_buffer("noise", torch.tensor(noise, device=like.device), persistent=False)
         self.constant("caps", caps, like)
-        shape, terms = (starts, 1), len(self.frozen["transform"])
+        shape, terms = (starts, 1), len(self.frozen.transform)
         self.stack("logits", like.new_zeros(len(noise), terms), shape, tied=True)
         self.stack("status", like.new_zeros(len(noise)), shape, tied=True, trainable=False)
 
@@ -95,6 +107,10 @@ class Membership(Layer):
         excluded = self.status.mT > ACTIVE
         excluded = excluded | self.noise[:, None] if self.n_noise else excluded
         return logits.masked_fill(excluded, _EXCLUDED).log_softmax(1)
+
+    def typical_weights(self) -> Tensor:
+        """[K] weights of a unit whose covariates are at their means."""
+        return self.log_weights()[0, :, 0].exp()
 
     def noise_weights(self) -> Tensor:
         """[S, K], zero for the other components."""
@@ -178,9 +194,9 @@ class Membership(Layer):
             if self._formula is None or self._noise_flags[k]
         ]
         if self._formula is not None:
-            names = [f"membership:{name}" for name in self.frozen["formula"]["names"]]
+            names = [f"membership:{name}" for name in self.names()]
             logits = self.logits - self.logits[:, :, self.reference, None]
-            values = logits @ logits.new_tensor(self.frozen["transform"]).T
+            values = logits @ logits.new_tensor(self.frozen.transform).T
             found += [
                 (k, Estimate(names, values[:, :, k]))
                 for k in range(self.reference)

@@ -8,28 +8,61 @@ component, which shows in its uncertain members.
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
 
-from ._parts import Parts
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..components._group import Group
+from ..covariances._floors import Floored
+from ._density import MixtureDensity
 
 # A class has at least this share of the units, and this many unless the data are very few.
 _CLASS_SHARE, _CLASS_UNITS, _FEW = 0.01, 10, 0.2
 _CLASS_CERTAINTY = 0.8
 
 
+def collapsible(group: Group) -> Floored | None:
+    """The covariance, if a component can raise the likelihood by shrinking it to a floor."""
+    return group.covariance if isinstance(group.covariance, Floored) and not group.noise else None
+
+
+def floored_directions(density: MixtureDensity) -> Tensor:
+    """[S, K]: in how many directions each variance lies at its floor."""
+    return _by_component(density, lambda covariance: covariance.floored(), 0.0)
+
+
+def smallest_variances(density: MixtureDensity) -> Tensor:
+    """[S, K], as a share of the cells' own; 1 where a covariance does not say."""
+    return _by_component(density, lambda covariance: covariance.smallest(), 1.0)
+
+
+def _by_component(
+    density: MixtureDensity, read: Callable[[Floored], Tensor | None], default: float
+) -> Tensor:
+    pieces = []
+    for group in density.groups:
+        covariance = collapsible(group)
+        found = None if covariance is None else read(covariance)
+        found = density.like.new_full((density.starts, 1), default) if found is None else found
+        pieces.append(found.expand(-1, group.n_components))
+    return pieces[0] if len(pieces) == 1 else torch.cat([each.double() for each in pieces], 1)
+
+
 class Singularities:
     """Judges arrays [S, K]; `floored` counts the directions in which a variance is at its floor."""
 
-    def __init__(self, parts: Parts, n_units: int) -> None:
-        covariances = [group.collapsible() for group in parts.members]
+    def __init__(self, density: MixtureDensity, n_units: int) -> None:
+        covariances = [collapsible(group) for group in density.groups]
 
-        def each(name: str) -> np.ndarray:
-            return np.repeat([getattr(own, name, 0) for own in covariances], parts.sizes)
+        def each(read: Callable[[Floored], int]) -> np.ndarray:
+            return np.repeat([read(own) if own else 0 for own in covariances], density.sizes)
 
-        self.directions = each("directions")
-        self.saturated = each("saturated") > 0
-        self.rounded = each("rounded") > 0
-        self.group = np.repeat(np.arange(len(parts.sizes)), parts.sizes)
+        self.directions = each(lambda covariance: len(covariance.frozen.floors))
+        self.saturated = each(lambda covariance: covariance.saturated) > 0
+        self.rounded = each(lambda covariance: covariance.frozen.rounded) > 0
+        self.group = np.repeat(np.arange(len(covariances)), density.sizes)
         self.least = max(_CLASS_SHARE * n_units, min(_CLASS_UNITS, _FEW * n_units), 2) - 0.5
 
     def large(self, floored: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..components._group import Group
 from ..data._table import CELL, SERIES, TIME, Table
 from ..design._blocks import Block
 from ..io._cells import as_array
+from ..mixture._encoding import blocks_for, dataset_for
 from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
 
@@ -24,32 +25,32 @@ _MOST_LINES = 60
 
 def family(fit: Fit) -> Group:
     """The group that sets the scale of the figures. Noise may come before it."""
-    return next(group for group in fit._parts.members if not group.noise)
+    return next(group for group in fit._density.groups if not group.noise)
 
 
 def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
     """Each group's values and curves. Noise among counts knows only raw counts, not that scale."""
-    main, members = family(fit), fit._parts.members
-    values = [group.displayed(block) for group in members]
+    main, members = family(fit), fit._density.groups
+    values = [group.normalized(block) for group in members]
     curves = [group.curve(block) for group in members]
     for j, group in enumerate(members):
         if group.noise and main.link != "identity":
-            values[j] = main.displayed(block)[:, :1]
+            values[j] = main.normalized(block)[:, :1]
             curves[j] = torch.full_like(curves[j], torch.nan)
     return {"value": values, "fitted": curves}
 
 
 def sample_values(fit: Fit, chosen: np.ndarray) -> tuple[Table, pd.DataFrame]:
     """A row for each observed value of the chosen units, with its cluster's curve there."""
-    parts, table = fit._parts, fit._data(None).take(chosen)
-    labels, pieces = torch.tensor(fit._scores.labels[chosen], device=parts.like.device), []
+    density, table = fit._density, fit._data(None).take(chosen)
+    labels, pieces = torch.tensor(fit._scores.labels[chosen], device=density.like.device), []
     with torch.no_grad():
-        for block in parts.blocks(parts.dataset(table), factor=4):
+        for block in blocks_for(density, dataset_for(density, table), factor=4):
             seen, source = block.mask.cpu().numpy() > 0, block.source()
             units = np.broadcast_to(block.unit_positions()[:, None], seen.shape)
             piece = {"unit": units[seen], "row": source[seen] % len(table.rows)}
             for name, by_group in _drawn(fit, block).items():
-                each = parts.by_value(block, by_group)
+                each = density.by_value(block, by_group)
                 own = each[labels[block.index], torch.arange(len(block), device=labels.device)]
                 piece[name] = own.cpu().numpy()[seen]
             pieces.append(pd.DataFrame(piece))
@@ -123,9 +124,9 @@ def _some_lines(rows: pd.DataFrame, factors: list[str]) -> tuple[pd.DataFrame, i
 
 def _along_time(fit: Fit, lines: pd.DataFrame, time: str) -> Curves:
     def at(times: np.ndarray) -> Curves:
-        return Curves(fit._parts, lines.merge(pd.DataFrame({time: times}), how="cross"), None)
+        return Curves(fit._density, lines.merge(pd.DataFrame({time: times}), how="cross"), None)
 
-    times = fit._parts.frozen["times"]
+    times = fit._density.frozen.looked_up()
     try:
         return at(np.union1d(times, np.linspace(times[0], times[-1], 80)))
     except TorchmixError:  # some means exist only at the times that were observed
@@ -133,17 +134,17 @@ def _along_time(fit: Fit, lines: pd.DataFrame, time: str) -> Curves:
 
 
 def curve_axis(fit: Fit, *, bands: bool) -> Axis:
-    parts, frozen = fit._parts, fit._parts.frozen
-    time = frozen["names"]["time"]
-    rows = rows_of_curves(parts, None if time is None else frozen["times"][:1], None)[0]
+    density, frozen = fit._density, fit._density.frozen
+    time = frozen.names.time
+    rows = rows_of_curves(density, None if time is None else frozen.looked_up()[:1], None)[0]
     columns = [name for name in rows.columns if name not in _BAND_COLUMNS]
     if time is not None:
-        name, title = time, time + (f" ({frozen['time_unit']})" if frozen["time_unit"] else "")
+        name, title = time, time + (f" ({frozen.time_unit})" if frozen.time_unit else "")
     else:
         name = title = max(columns, key=lambda column: rows[column].nunique(), default="mean")
     factors = [column for column in columns if column != name and name != "sample"]
     rows, n_lines = _some_lines(rows, factors)
-    curves = Curves(parts, None, None) if time is None else _along_time(fit, rows[factors], time)
+    curves = Curves(density, None, None) if time is None else _along_time(fit, rows[factors], time)
     uncertainty = fit._uncertainty_or_reason() if bands and n_lines <= NAMED_LINES else ""
     table = curves.long(None if isinstance(uncertainty, str) else uncertainty, 0.95)
     table, levels = table.assign(line=_lines(table[factors])), None

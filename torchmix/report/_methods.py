@@ -14,7 +14,7 @@ def methods(fit: Fit, selection: Selection | None) -> str:
         f"The data were {plural(scores.n_units, 'unit')} with "
         f"{plural(scores.n_values, 'observed value')}."
     ]
-    for step in fit._parts.frozen["steps"]:
+    for step in fit._density.frozen.steps:
         if step["step"] == "log":
             sentences.append(
                 f"Values were transformed to log{step['base']:g}(x + {step['pseudocount']:g})."

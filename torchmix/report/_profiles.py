@@ -21,13 +21,11 @@ _PANELS, _LINES, _ROWS, _BINS = 48, 120, 800, 40
 
 
 def _value_title(fit: Fit) -> str:
-    frozen = fit._parts.frozen
-    if any(group.discrete for group in fit._parts.members):
+    frozen = fit._density.frozen
+    if any(group.discrete for group in fit._density.groups):
         return "proportion" if family(fit).link == "logit" else "normalised count"
-    steps = [
-        {"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen["steps"]
-    ]
-    return text(" ".join([*reversed(steps), frozen["names"]["value"]]))
+    steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
+    return text(" ".join([*reversed(steps), frozen.names.value]))
 
 
 def profiles(fit: Fit) -> Figure:
@@ -40,7 +38,7 @@ def profiles(fit: Fit) -> Figure:
     if fit._table is not None:
         values = axis.of_values(*sample_values(fit, choose_units(fit, _LINES, each=True)))
     kinds = np.repeat(
-        [type(g).__name__ if g.noise else "" for g in fit._parts.members], fit._parts.sizes
+        [type(g).__name__ if g.noise else "" for g in fit._density.groups], fit._density.sizes
     )
     named = axis.n_lines <= NAMED_LINES
     lines = {line: i for i, line in enumerate(axis.curves["line"].unique())} if named else {"": 0}
@@ -146,7 +144,7 @@ def heatmap(fit: Fit) -> Figure:
     title = "sample" if table.names.time is None else table.names.time
     if table.gridded() and table.wide:
         keys = [name for name in (table.names.condition, table.names.time) if name]
-        keys = keys or [name for name in fit._parts.frozen["covariates"] if name in table.rows]
+        keys = keys or [name for name in fit._density.frozen.covariates if name in table.rows]
         order = (
             table.rows.reset_index(drop=True).sort_values(keys, kind="stable").index
             if keys

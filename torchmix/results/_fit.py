@@ -15,6 +15,7 @@ import pandas as pd
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, flag, listing, warn
 from .._core.files import PathLike
+from .._model import Mixture, wrap
 from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
@@ -22,9 +23,11 @@ from ..inference._indexing import Indexing
 from ..inference._louis import Information, louis_information
 from ..inference._natural import Natural
 from ..inference._uncertainty import Uncertainty, invert
-from ..mixture._model import Mixture, wrap
+from ..mixture._complexity import count_parameters, curve_edf
+from ..mixture._copies import clone
+from ..mixture._density import MixtureDensity
+from ..mixture._encoding import dataset_for
 from ..mixture._new_data import in_model_time, possible_dataset
-from ..mixture._parts import Parts
 from . import _summary, _units
 from ._curves import Curves
 from ._impossible import without_impossible
@@ -44,7 +47,7 @@ class Fit(Prediction):
 
     def __init__(
         self,
-        parts: Parts,
+        density: MixtureDensity,
         table: Table | None,
         ids: pd.Index,
         scores: Scores,
@@ -52,12 +55,17 @@ class Fit(Prediction):
         collective: Collective = ALONE,
     ) -> None:
         super().__init__(ids, scores, record.warnings)
-        self._parts, self._table, self._record, self._collective = parts, table, record, collective
+        self._density, self._table, self._record, self._collective = (
+            density,
+            table,
+            record,
+            collective,
+        )
         self._uncertainties: dict[bool, Uncertainty] = {}
 
     @cached_property
     def model(self) -> Mixture:
-        return wrap(self._parts.clone())
+        return wrap(clone(self._density))
 
     @property
     def data(self) -> Profiles:
@@ -67,7 +75,7 @@ class Fit(Prediction):
     def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
         if other is not None:
             table = table_of(other)
-            steps = self._parts.frozen["steps"]
+            steps = self._density.frozen.steps
             return repeat_steps(table, steps) if flag("preprocess", preprocess) else table
         if self._table is None:
             raise TorchmixError(
@@ -82,12 +90,12 @@ class Fit(Prediction):
 
     @property
     def n_components(self) -> int:
-        return self._parts.n_components
+        return self._density.n_components
 
     @cached_property
     def n_parameters(self) -> float:
         """Free parameters; a penalised curve counts its effective degrees of freedom."""
-        count = self._parts.n_parameters(self._scores.n_units)
+        count = count_parameters(self._density, self._scores.n_units)
         return int(count) if count.is_integer() else count
 
     @property
@@ -117,19 +125,19 @@ class Fit(Prediction):
     @property
     def edf(self) -> np.ndarray:
         """The effective degrees of freedom of each component's own curve, intercept included."""
-        return self._parts.edf()[0].cpu().numpy().copy()
+        return curve_edf(self._density)[0].cpu().numpy().copy()
 
     @property
     def smoothing(self) -> pd.DataFrame:
         """λ by component and smooth, on the scale of the layers' `smoothing=`."""
         pieces = []
-        for group in self._parts.members:
+        for group in self._density.groups:
             layer = group.predictor.smoothing if group.predictor else None
             piece = pd.DataFrame(index=range(group.n_components))
             if group.predictor and layer is not None:
                 piece = pd.DataFrame(
                     layer.log_smoothing[0].exp().cpu().numpy(),
-                    columns=group.predictor.frozen["smooths"],
+                    columns=group.predictor.frozen.smooths,
                 )
             pieces.append(piece)
         return pd.concat(pieces, ignore_index=True).rename_axis("component")
@@ -166,12 +174,12 @@ class Fit(Prediction):
 
     @cached_property
     def _natural(self) -> Natural:
-        return Natural(self._parts)
+        return Natural(self._density)
 
     @cached_property
     def _information(self) -> Information:
-        dataset = self._parts.dataset(self._data(None))
-        return louis_information(Indexing(self._parts), dataset, self._collective)
+        dataset = dataset_for(self._density, self._data(None))
+        return louis_information(Indexing(self._density), dataset, self._collective)
 
     def information(self) -> Information:
         """Louis's complete, missing and observed information."""
@@ -181,7 +189,7 @@ class Fit(Prediction):
         sandwich = flag("sandwich", sandwich)
         if sandwich not in self._uncertainties:
             self._uncertainties[sandwich] = invert(
-                self._information, Indexing(self._parts), sandwich
+                self._information, Indexing(self._density), sandwich
             )
         return self._uncertainties[sandwich]
 
@@ -224,7 +232,7 @@ class Fit(Prediction):
         `times` defaults to those of the data, and may be a DataFrame of covariates. Factors of the
         mean add index levels, and other covariates are held at their means, unless `at` sets them.
         """
-        return Curves(self._parts, times, at).wide()
+        return Curves(self._density, times, at).wide()
 
     def bands(
         self,
@@ -235,16 +243,16 @@ class Fit(Prediction):
         sandwich: bool = False,
     ) -> pd.DataFrame:
         """The curves in long form, with pointwise standard errors and confidence limits."""
-        return Curves(self._parts, times, at).long(self._uncertainty(sandwich), level)
+        return Curves(self._density, times, at).long(self._uncertainty(sandwich), level)
 
     def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
         """Assign units, after repeating any `log` and `standardize` that they still lack.
 
         Their times are always converted to the model's unit of time and origin of dates.
         """
-        table = in_model_time(self._parts, self._data(data, preprocess))
-        dataset = possible_dataset(self._parts, table)
-        scores, failures = without_impossible(self._parts, score(self._parts, dataset), table)
+        table = in_model_time(self._density, self._data(data, preprocess))
+        dataset = possible_dataset(self._density, table)
+        scores, failures = without_impossible(self._density, score(self._density, dataset), table)
         notes = [*dataset.layout.notes, *failures]
         for note in notes:
             warn(note)
@@ -252,15 +260,15 @@ class Fit(Prediction):
 
     def impute(self, data: Profiles | None = None) -> Profiles:
         """The data with each missing value replaced by its expectation given the unit's others."""
-        return _units.imputed(self._parts, self._data(data))[0]
+        return _units.imputed(self._density, self._data(data))[0]
 
     def impute_std(self, data: Profiles | None = None) -> Profiles:
         """The standard deviations of the values of `impute`; 0 for those observed."""
-        return _units.imputed(self._parts, self._data(data))[1]
+        return _units.imputed(self._density, self._data(data))[1]
 
     def random_effects(self, data: Profiles | None = None) -> pd.DataFrame:
         """Predicted random effects under each unit's most probable component, in long form."""
-        return _units.random_effects(self._parts, self._data(data))
+        return _units.random_effects(self._density, self._data(data))
 
     def trajectories(self, data: Profiles | None = None, times: Any = None) -> pd.DataFrame:
         """Each unit's own course, at its visits and at any further `times`.
@@ -269,7 +277,7 @@ class Fit(Prediction):
         given those observed, so they use the serial correlation too. All average over components.
         `times` and the times of the result are on the model's scale, like those of `curves`.
         """
-        return _units.trajectories(self._parts, self._data(data), times)
+        return _units.trajectories(self._density, self._data(data), times)
 
     def annotate(self, adata: Any, key: str = "cluster") -> None:
         """Write the labels to `adata.var[key]` and the probabilities to `adata.varm`, by id."""

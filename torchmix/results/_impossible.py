@@ -8,11 +8,13 @@ import numpy as np
 
 from .._core.errors import listing, plural
 from ..data._table import Table
-from ..mixture._parts import Parts
+from ..mixture._density import MixtureDensity
 from ._scores import UNUSABLE, Scores
 
 
-def without_impossible(parts: Parts, scores: Scores, table: Table) -> tuple[Scores, list[str]]:
+def without_impossible(
+    density: MixtureDensity, scores: Scores, table: Table
+) -> tuple[Scores, list[str]]:
     """Such units become unusable, with a note, and the others keep their assignments."""
     failed = (scores.labels != UNUSABLE) & np.isnan(scores.certainty)
     if not failed.any():
@@ -20,7 +22,7 @@ def without_impossible(parts: Parts, scores: Scores, table: Table) -> tuple[Scor
     assert scores.probabilities is not None
     weights = scores.weights
     if not np.isfinite(weights).all():
-        weights = parts.typical_weights().detach().cpu().numpy()
+        weights = density.mixing.typical_weights().detach().cpu().numpy()
     labels = np.where(failed, UNUSABLE, scores.labels)
     count = int(failed.sum())
     note = (

@@ -6,7 +6,7 @@ docs/architecture.md describes the format. A change to it raises `FORMAT` and ad
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +17,21 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from .. import families  # noqa: F401  (fills the registry)
 from .._core import serial
 from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
 from .._core.layer import Layer
-from ..components import _binomial, _custom, _noise, _poisson, _student  # noqa: F401  (fills the registry)
+from .._model import Mixture
+from ..components import _custom, _noise, _student  # noqa: F401
 from ..data._table import Names, Table
 from ..design._layout import arrange
 from ..inference._uncertainty import Uncertainty
 from ..io._cells import as_array
-from ..mixture._model import Mixture
-from ..mixture._parts import Parts
-from ..mixture._reference import combinations, trim_samples
+from ..mixture._density import MixtureDensity
+from ..mixture._description import combinations
+from ..mixture._encoding import needs
+from ..mixture._freezing import saved_tree, thaw_saved
 from ._fit import Fit
 from ._record import Record
 from ._scores import Scores
@@ -46,13 +49,13 @@ _CUT_SHORT = 24
 def describe(value: Any) -> Any:
     """A model's settings as plain data."""
     if isinstance(value, Layer):
-        if Layer.registry.get(value.type_name()) is not type(value):
+        if value.saved_as is None:
             raise TorchmixError(
                 f"{type(value).__name__} cannot be saved. Use the Custom layers, or state_dict()."
             )
         positional, named = value.arguments()
         return {
-            "layer": value.type_name(),
+            "layer": value.saved_as,
             "args": describe(positional),
             "kwargs": {k: describe(v) for k, v in named.items()},
         }
@@ -129,9 +132,12 @@ class _Store:
 
 
 def save(fit: Fit, path: PathLike, include_data: bool | None) -> Path:
-    parts = fit._parts
+    density = fit._density
     store = _Store(
-        {f"model.{k}": v.detach().cpu().contiguous().clone() for k, v in parts.state_dict().items()}
+        {
+            f"model.{k}": v.detach().cpu().contiguous().clone()
+            for k, v in density.state_dict().items()
+        }
     )
     table = fit._data(None) if include_data else fit._table
     if include_data is False or (
@@ -139,9 +145,9 @@ def save(fit: Fit, path: PathLike, include_data: bool | None) -> Path:
     ):
         table = None
     description = {
-        "groups": describe(parts.members),
-        "membership": parts.membership,
-        "frozen": parts.frozen_tree(),
+        "groups": describe(list(density.groups)),
+        "membership": density.membership,
+        "frozen": saved_tree(density),
         "record": asdict(fit._record),
         "ids": store.put_index(fit._ids),
         "scores": store.put_fields(fit._scores),
@@ -194,14 +200,13 @@ def load(path: PathLike, *, modules: nn.Module | list[nn.Module] | None = None) 
 
 
 def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module]) -> Fit:
-    parts: Parts = Mixture(
+    density: MixtureDensity = Mixture(
         *_build(description["groups"], modules), membership=description["membership"]
-    )._parts
+    )._density
     if modules:
         raise TorchmixError(f"{len(modules)} more modules were given than the model has.")
-    parts.thaw(description["frozen"])
-    trim_samples(parts.frozen)
-    parts.load_state_dict(
+    thaw_saved(density, description["frozen"])
+    density.load_state_dict(
         {k.removeprefix("model."): v for k, v in store.tensors.items() if k.startswith("model.")}
     )
     table = None
@@ -217,23 +222,23 @@ def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module
             origin=data["origin"],
             source=data["source"],
         )
-        _complete_levels(parts, table)
+        _complete_levels(density, table)
     scores = Scores(**store.get_fields(description["scores"]))
     fit = Fit(
-        parts, table, store.get_index(description["ids"]), scores, Record(**description["record"])
+        density, table, store.get_index(description["ids"]), scores, Record(**description["record"])
     )
     fit._uncertainties = {
         kind: Uncertainty(**store.get_fields(u)) for kind, u in description["uncertainty"]
     }
-    if table is not None and parts.roughness() is not None:
+    if table is not None and density.penalties() is not None:
         # A file does not say whether its sandwich holds the penalty, and the data give it anew.
         fit._uncertainties.pop(True, None)
     return fit
 
 
-def _complete_levels(parts: Parts, table: Table) -> None:
-    levels = pd.DataFrame(parts.frozen["levels"])
+def _complete_levels(density: MixtureDensity, table: Table) -> None:
+    levels = pd.DataFrame(density.frozen.levels)
     if len(levels) == _CUT_SHORT:
-        frame = arrange(table, parts.needs()).frame
+        frame = arrange(table, needs(density)).frame
         found = pd.concat([levels, frame[levels.columns]], ignore_index=True)
-        parts.frozen["levels"] = combinations(found)
+        density.frozen = replace(density.frozen, levels=combinations(found))

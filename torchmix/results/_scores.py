@@ -12,11 +12,11 @@ import torch
 
 from .._core.collective import ALONE, Collective
 from .._core.errors import number
-from ..components._predictor import Phase
 from ..design._blocks import Dataset
-from ..mixture._parts import Parts
-from ..mixture._softmax import normalize
-from ..mixture._sweep import Sweep
+from ..em._evaluation import Evaluation
+from ..em._posterior import normalize
+from ..em._problem import Problem
+from ..mixture._density import MixtureDensity
 
 UNUSABLE, UNCERTAIN = -1, -2
 # Above this many, a fit computes its probabilities only when they are asked for.
@@ -39,7 +39,7 @@ class Scores:
 
 @torch.no_grad()
 def score(
-    parts: Parts,
+    density: MixtureDensity,
     dataset: Dataset,
     *,
     sparing: bool = False,
@@ -47,18 +47,16 @@ def score(
     collective: Collective = ALONE,
 ) -> Scores:
     """One pass. Totals are over all processes; labels are those of this one's units."""
-    sweep, count, size = (
-        Sweep(parts, dataset, dtype, collective),
+    problem, count, size = (
+        Problem(density, dataset, dtype, collective),
         len(dataset.layout.counts),
-        parts.n_components,
+        density.n_components,
     )
     labels, certainty = np.full(count, UNUSABLE), np.full(count, np.nan)
     matrix = np.empty((count, size)) if not sparing or count * size <= _PROBABILITIES_KEPT else None
-    totals, sizes = parts.like.new_zeros(3), parts.like.new_zeros(4, size)
-    if sweep.n_units:
-        sweep.begin(Phase())
-    for block in sweep.blocks():
-        posterior, each = normalize(sweep.joint(block))
+    totals, sizes = density.like.new_zeros(3), density.like.new_zeros(4, size)
+    for block, joint in Evaluation(problem).log_joints() if problem.n_units else ():
+        posterior, each = normalize(joint)
         posterior = posterior[0].double()
         largest, label = posterior.max(0)
         entropy = -torch.dot(posterior.flatten(), posterior.log().flatten())
@@ -66,15 +64,19 @@ def score(
         sizes[0] += posterior.sum(-1)
         sizes[1].index_add_(0, label, torch.ones_like(largest))
         sizes[2].index_add_(0, label, largest)
-        sizes[3] += parts.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
+        sizes[3] += density.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
         labels[block.units], certainty[block.units] = label.cpu().numpy(), largest.cpu().numpy()
         if matrix is not None:
             matrix[block.units] = posterior.T.cpu().numpy()
     total, summed = (tensor.cpu().numpy() for tensor in collective.sum([totals, sizes]))
-    weights = summed[3] / sweep.n_units if sweep.n_units else parts.typical_weights().cpu().numpy()
+    weights = (
+        summed[3] / problem.n_units
+        if problem.n_units
+        else density.mixing.typical_weights().cpu().numpy()
+    )
     if matrix is not None and dataset.layout.units is not None:
         matrix[labels == UNUSABLE] = weights
-    log_likelihood = float(total[0]) - sweep.log_jacobian
+    log_likelihood = float(total[0]) - problem.log_jacobian
     return Scores(
         labels,
         certainty,
@@ -84,8 +86,8 @@ def score(
         log_likelihood,
         float(total[1]),
         float(total[2]),
-        sweep.n_units,
-        sweep.n_values,
+        problem.n_units,
+        problem.n_values,
     )
 
 

@@ -82,10 +82,12 @@ def facts(fit: Fit) -> dict[str, str]:
 
 
 def class_table(fit: Fit) -> pd.DataFrame:
-    parts = fit._parts
+    density = fit._density
     table = fit.diagnostics().classes.drop(columns="odds_correct").assign(edf=fit.edf)
-    if len(parts.members) > 1:
-        table.insert(0, "kind", np.repeat([type(g).__name__ for g in parts.members], parts.sizes))
+    if len(density.groups) > 1:
+        table.insert(
+            0, "kind", np.repeat([type(g).__name__ for g in density.groups], density.sizes)
+        )
     return table.rename(columns={"size": "units", "average_probability": "certainty"}).reset_index()
 
 

@@ -11,53 +11,57 @@ import pandas as pd
 import torch
 
 from .._core.errors import TorchmixError, plural, warn
-from ..components._counts import Counts
-from ..components._gaussian import Gaussian
+from ..components._group import Group
 from ..covariances._correlated import SeriesTooLong
 from ..data._build import long_table
 from ..data._profiles import Profiles
 from ..data._table import CELL, SERIES, Table
 from ..data._timescale import Timescale
 from ..design._blocks import Block
+from ..mixture._density import MixtureDensity
+from ..mixture._encoding import blocks_for
 from ..mixture._new_data import in_model_time, model_timescale, possible_dataset
-from ..mixture._parts import Parts
+
+
+def _correlated(group: Group) -> bool:
+    return bool(group.effects) or not (group.covariance is None or group.covariance.independent)
 
 
 def _blocks(
-    parts: Parts, table: Table, *, unobserved: bool
+    density: MixtureDensity, table: Table, *, unobserved: bool
 ) -> Iterator[tuple[Block, torch.Tensor]]:
-    dataset = possible_dataset(parts, table, unobserved=unobserved)
-    dense = any(isinstance(group, Gaussian) and not group.independent for group in parts.members)
-    for block in parts.blocks(dataset, dense=dense):
-        prior = parts.mixing.log_weights(block)
-        yield block, torch.where(block.counts > 0, parts.joint(block), prior)[0].softmax(0)
+    dataset = possible_dataset(density, table, unobserved=unobserved)
+    dense = any(_correlated(group) for group in density.groups)
+    for block in blocks_for(density, dataset, dense=dense):
+        prior = density.mixing.log_weights(block)
+        yield block, torch.where(block.counts > 0, density.log_joint(block), prior)[0].softmax(0)
 
 
 @torch.no_grad()
-def _moments(parts: Parts, table: Table, own: bool) -> np.ndarray:
+def _moments(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
     """Mean and standard deviation of each value given the unit's observed ones, [2, values].
 
     Both average over the components. With `own`, a third row holds the unit's curve: that of the
     components plus its predicted random effects.
     """
     result = np.full((2 + own, table.values.numel()), np.nan)
-    needs_level = any(isinstance(group, Counts) and group.level for group in parts.members)
-    for block, posterior in _blocks(parts, table, unobserved=True):
+    needs_level = any(group.level for group in density.groups)
+    for block, posterior in _blocks(density, table, unobserved=True):
         weights, moments = (
             posterior.unsqueeze(-1),
-            [group.conditional(block) for group in parts.members],
+            [group.conditional(block) for group in density.groups],
         )
-        means, variances = (parts.by_value(block, each) for each in zip(*moments, strict=True))
+        means, variances = (density.by_value(block, each) for each in zip(*moments, strict=True))
         mean = (weights * means).sum(0)
         rows = [mean, (weights * (variances + (means - mean) ** 2)).sum(0).sqrt()]
         if own:
             curves = [
                 g.curve(block) + sum(effect for _, effect in g.predicted_effects(block))
-                if isinstance(g, Gaussian) and not g.independent
+                if _correlated(g)
                 else moment[0]
-                for g, moment in zip(parts.members, moments, strict=True)
+                for g, moment in zip(density.groups, moments, strict=True)
             ]
-            rows.append((weights * parts.by_value(block, curves)).sum(0))
+            rows.append((weights * density.by_value(block, curves)).sum(0))
         found = torch.stack(rows)
         if needs_level:
             found[:, block.mask.sum(-1) == 0] = torch.nan
@@ -69,9 +73,9 @@ def _moments(parts: Parts, table: Table, own: bool) -> np.ndarray:
     return result
 
 
-def imputed(parts: Parts, table: Table) -> tuple[Profiles, Profiles]:
+def imputed(density: MixtureDensity, table: Table) -> tuple[Profiles, Profiles]:
     """The completed values, and their standard deviations, at the table's own times."""
-    moments = _moments_where_possible(parts, in_model_time(parts, table), own=False)
+    moments = _moments_where_possible(density, in_model_time(density, table), own=False)
     _warn_of_missing(moments[0])
     tensors = (torch.from_numpy(row).view(table.values.shape).to(table.values) for row in moments)
     values, deviations = (Profiles(replace(table, values=t, mapped=False)) for t in tensors)
@@ -86,44 +90,44 @@ def _warn_of_missing(means: np.ndarray) -> None:
         )
 
 
-def _moments_where_possible(parts: Parts, table: Table, own: bool) -> np.ndarray:
+def _moments_where_possible(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
     """A model with parameters for each cell knows nothing of one that was never observed."""
     try:
-        return _moments(parts, table, own)
+        return _moments(density, table, own)
     except SeriesTooLong:
         raise
     except TorchmixError:
-        return _moments_of_seen_cells(parts, table, own)
+        return _moments_of_seen_cells(density, table, own)
 
 
-def _moments_of_seen_cells(parts: Parts, table: Table, own: bool) -> np.ndarray:
+def _moments_of_seen_cells(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
     missing = table.values.isnan().cpu().numpy()
     cells = table.column(CELL)
     seen = pd.Index(cells).isin(cells[~(missing.all(0) if table.wide else missing)])
     if table.names.time is not None:
         rows = table.rows.assign(**{table.names.time: table.rows[table.names.time].where(seen)})
-        return _moments(parts, replace(table, rows=rows), own)
+        return _moments(density, replace(table, rows=rows), own)
     moments = np.full((2 + own, *missing.shape), np.nan)
-    moments[..., seen] = _moments(parts, table.take_samples(np.flatnonzero(seen)), own).reshape(
+    moments[..., seen] = _moments(density, table.take_samples(np.flatnonzero(seen)), own).reshape(
         2 + own, len(table), -1
     )
     return moments.reshape(2 + own, -1)
 
 
 @torch.no_grad()
-def random_effects(parts: Parts, table: Table) -> pd.DataFrame:
+def random_effects(density: MixtureDensity, table: Table) -> pd.DataFrame:
     """Each unit's effects under its most probable component, one row for each effect."""
-    if not any(isinstance(group, Gaussian) and group.effects for group in parts.members):
+    if not any(group.effects for group in density.groups):
         raise TorchmixError(
             "The model has no random effects. Add them with random=tm.RandomEffects(...)."
         )
-    table = in_model_time(parts, table)
+    table = in_model_time(density, table)
     pieces = []
-    for block, posterior in _blocks(parts, table, unobserved=False):
+    for block, posterior in _blocks(density, table, unobserved=False):
         labels, first, units = posterior.argmax(0).cpu().numpy(), 0, block.unit_positions()
-        for group in parts.members:
+        for group in density.groups:
             rows = np.flatnonzero((labels >= first) & (labels < first + group.n_components))
-            if isinstance(group, Gaussian) and group.effects:
+            if group.effects:
                 for effects, (values, _) in zip(
                     group.effects, group.predicted_effects(block), strict=True
                 ):
@@ -158,22 +162,22 @@ def _replicate_names(
     return names
 
 
-def trajectories(parts: Parts, table: Table, times: Any) -> pd.DataFrame:
+def trajectories(density: MixtureDensity, table: Table, times: Any) -> pd.DataFrame:
     """`times`, and the times of the result, are on the model's scale."""
     unit = Timescale.of(table).unit
-    model_unit = model_timescale(parts).unit
+    model_unit = model_timescale(density).unit
     if times is not None and unit and model_unit and unit != model_unit:
         warn(
             f"The data are in {unit}; times= and the result are in the model's unit, {model_unit}."
         )
-    table = in_model_time(parts, table)
+    table = in_model_time(density, table)
     names, frame = table.names, Profiles(table).to_frame()
     if times is not None:
-        table = _extended(parts, table, frame, np.atleast_1d(np.asarray(times, dtype=float)))
+        table = _extended(density, table, frame, np.atleast_1d(np.asarray(times, dtype=float)))
         frame = Profiles(table).to_frame()
     # At times that were asked for, a model that cannot predict must say so.
     mean, deviation, own = (_moments_where_possible if times is None else _moments)(
-        parts, table, True
+        density, table, True
     )
     _warn_of_missing(mean)
     kept = [
@@ -191,7 +195,9 @@ def trajectories(parts: Parts, table: Table, times: Any) -> pd.DataFrame:
     return frame[kept].assign(fitted=own, predicted=mean, std=deviation)
 
 
-def _extended(parts: Parts, table: Table, frame: pd.DataFrame, times: np.ndarray) -> Table:
+def _extended(
+    density: MixtureDensity, table: Table, frame: pd.DataFrame, times: np.ndarray
+) -> Table:
     """The table with a missing value at each new time of each series."""
     names = table.names
     if names.time is None:
@@ -203,14 +209,14 @@ def _extended(parts: Parts, table: Table, frame: pd.DataFrame, times: np.ndarray
     new = new.merge(pd.DataFrame({names.time: np.unique(times)}), how="cross").assign(
         **{names.value: np.nan}
     )
-    for name, about in parts.frozen["covariates"].items():
-        if about["kind"] == "along":
-            if times.min() < about["times"][0] or times.max() > about["times"][-1]:
+    for name, about in density.frozen.covariates.items():
+        if about.times is not None:
+            if times.min() < about.times[0] or times.max() > about.times[-1]:
                 raise TorchmixError(
                     f"The covariate {name!r} is unknown beyond the fitted times. Add rows with "
                     "its values and a missing response, and pass those data."
                 )
-            new[name] = np.interp(new[names.time], about["times"], about["values"])
+            new[name] = about.along(new[names.time])
     keys = [*series, names.time]
     new = new[~pd.MultiIndex.from_frame(new[keys]).isin(pd.MultiIndex.from_frame(frame[keys]))]
     joined = pd.concat([frame, new], ignore_index=True)

@@ -9,7 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 from .._core.errors import TorchmixError, one_of, whole_number
 from ..components._group import Group
-from ..mixture._sweep import Sweep
+from ..em._evaluation import all_log_joints
+from ..em._problem import Problem
 from ..results._fit import Fit
 from ._refit import resampled_fits, usable_data
 
@@ -48,7 +49,7 @@ def bmv(
     one_of("volume", volume, ["determinant", "eigenvalue"])
     whole_number("starts", starts, 0)
     original = {
-        g: _coefficients(group)[0] for g, group in enumerate(fit._parts.members) if not group.noise
+        g: _coefficients(group)[0] for g, group in enumerate(fit._density.groups) if not group.noise
     }
     widest = max(centers.shape[1] for centers in original.values())
     if whole_number("replicates", replicates, 2) <= widest and volume == "determinant":
@@ -60,9 +61,9 @@ def bmv(
     batches = resampled_fits(
         fit, usable_data(fit), replicates, resample, starts, np.random.default_rng(seed)
     )
-    for sweep, _ in batches:
+    for problem, _ in batches:
         for g, centers in original.items():
-            for found in _coefficients(sweep.parts.members[g]):
+            for found in _coefficients(problem.density.groups[g]):
                 distances = np.square(centers[:, None] - found).sum(-1)
                 matched[g].append(found[linear_sum_assignment(distances)[1]])
     volumes = []
@@ -87,10 +88,13 @@ def stability(
     Each comparison covers the units that were drawn. `starts` is as in `bmv`.
     """
     whole_number("replicates", replicates)
-    dataset, each = usable_data(fit), torch.arange(fit.n_components, device=fit._parts.like.device)
-    original = Sweep(fit._parts, dataset).all_joint()[0].argmax(0) == each[:, None]
+    dataset, each = (
+        usable_data(fit),
+        torch.arange(fit.n_components, device=fit._density.like.device),
+    )
+    original = all_log_joints(Problem(fit._density, dataset))[0].argmax(0) == each[:, None]
     found = []
-    for sweep, weights in resampled_fits(
+    for problem, frequencies in resampled_fits(
         fit,
         dataset,
         replicates,
@@ -98,10 +102,10 @@ def stability(
         whole_number("starts", starts, 0),
         np.random.default_rng(seed),
     ):
-        drawn = (weights > 0).unsqueeze(1)
+        drawn = (frequencies > 0).unsqueeze(1)
         before, after = (
             (original & drawn).double(),
-            ((sweep.all_joint().argmax(1, True) == each[:, None]) & drawn).double(),
+            ((all_log_joints(problem).argmax(1, True) == each[:, None]) & drawn).double(),
         )
         common = before @ after.mT
         similarity = (

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from .._core.errors import listing
+from ..fitting._notes import NOTABLE_GAIN, remedies
 from ..results._fit import Fit
-from ..training._notes import NOTABLE_GAIN, remedies
 
 Key = tuple[str, int]  # the model's name, and the requested K
 
@@ -89,7 +89,7 @@ def _edge(table: pd.DataFrame) -> list[str]:
 
 
 def _incomparable(fits: Mapping[Key, Fit], criterion: str) -> list[str]:
-    groups = {name: fit._parts.members for (name, _), fit in fits.items()}
+    groups = {name: fit._density.groups for (name, _), fit in fits.items()}
     counts = [name for name, own in groups.items() if any(g.discrete for g in own)]
     densities = [name for name, own in groups.items() if any(g.discrete is False for g in own)]
     levels = [name for name, own in groups.items() if any(g.level for g in own)]

@@ -10,17 +10,19 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError
-from ..components._gaussian import Gaussian
 from ..data._preprocess import restandardized
 from ..data._table import index_like
 from ..design._blocks import Dataset
 from ..design._order import canonical_order
-from ..mixture._parts import Parts
-from ..mixture._seeding import Seeder
-from ..mixture._sweep import Sweep
+from ..em._loop import Rules
+from ..em._problem import Problem
+from ..em._start import start_from
+from ..mixture._copies import at_defaults, copy_parameters
+from ..mixture._density import MixtureDensity
+from ..mixture._encoding import dataset_for, encode
 from ..results._fit import Fit
-from ..training._loop import Loop, Rules, State, handicaps, stack
-from ..training._search import typical_width
+from ..training._race import Stage, by_likelihood, race
+from ..training._seeding import Seeder
 
 BATCH_ELEMENTS = 2_000_000
 _SHORT = 15
@@ -32,34 +34,20 @@ def usable_data(fit: Fit) -> Dataset:
         raise TorchmixError(
             "The bootstrap needs all the units in one process, and this fit is sharded."
         )
-    parts, table = fit._parts, fit._data(None)
-    return parts.dataset(table.take(canonical_order(parts.dataset(table))))
+    density, table = fit._density, fit._data(None)
+    return dataset_for(density, table.take(canonical_order(dataset_for(density, table))))
 
 
-def best_of_each(sweep: Sweep, states: State, weights: Tensor, rules: Rules) -> np.ndarray:
-    """Race [replicates × tries] starts, and finish each replicate's best.
+def best_of_each(problem: Problem, frequencies: Tensor, rules: Rules) -> np.ndarray:
+    """Race the problem's starts, equally many for each replicate, and finish each one's best.
 
-    `weights` is [replicates, units]. The sweep is left at the results, whose log-likelihoods are
-    returned.
+    `frequencies` is [replicates, units]. The problem is left at the results, whose log-likelihoods
+    are returned.
     """
-    tries = len(states[0]) // len(weights)
-    if tries > 1:
-        for iterations, kept in ((_SHORT, min(2, tries)), (rules.max_iter, 1)):
-            sweep.restore(states)
-            endings = Loop(
-                sweep, replace(rules, max_iter=iterations), weights.repeat_interleave(tries, 0)
-            ).run()
-            scores = np.array([e.log_likelihood for e in endings]) - handicaps(sweep, endings)
-            order = (
-                np.argsort(-scores.reshape(-1, tries), 1)[:, :kept]
-                + np.arange(len(weights))[:, None] * tries
-            )
-            endings = [endings[i] for i in order.ravel()]
-            states, tries = stack([ending.state for ending in endings]), kept
-    else:
-        sweep.restore(states)
-        endings = Loop(sweep, rules, weights).run()
-    sweep.restore(stack([ending.state for ending in endings]))
+    stages = [Stage(rules, 1)]
+    if problem.density.starts > len(frequencies):
+        stages.insert(0, Stage(replace(rules, max_iter=_SHORT), 2))
+    endings = race(problem, stages, by_likelihood, frequencies).endings
     return np.array([ending.log_likelihood for ending in endings])
 
 
@@ -67,9 +55,11 @@ def bootstrap_rules(fit: Fit, min_weight: float = 0.0) -> Rules:
     return Rules(1e-7, 500, min_weight, fit._record.settings["accelerate"] is not False, slow=1e-3)
 
 
-def refitting(fit: Fit, parts: Parts, dataset: Dataset) -> Sweep:
-    """A sweep that estimates as the fit did."""
-    return Sweep(parts, dataset, classification=fit._record.settings["classification"]).prepare()
+def refitting(fit: Fit, density: MixtureDensity, dataset: Dataset) -> Problem:
+    """A problem that estimates as the fit did."""
+    return Problem(
+        density, dataset, classification=fit._record.settings["classification"]
+    ).prepare()
 
 
 def resampled_fits(
@@ -79,49 +69,50 @@ def resampled_fits(
     resample: str,
     starts: int,
     generator: np.random.Generator,
-) -> Iterator[tuple[Sweep, Tensor]]:
+) -> Iterator[tuple[Problem, Tensor]]:
     """Batches of refits, each from the fit's own parameters and from `starts` new starts.
 
-    Yields a sweep that holds them, and the units' frequencies [replicates, units]. Resampled units
-    are weights on the same data, so they batch; each resample of the columns is a batch of its own.
+    Yields a problem that holds them, and the units' frequencies [replicates, units]. Resampled
+    units are the same data with other frequencies, so they batch; resampled columns do not.
     """
-    n_units, like, done = dataset.layout.n_units, fit._parts.like, 0
-    sweep, seeder = _prepared(fit, dataset)
-    most = max(1, BATCH_ELEMENTS // (n_units * typical_width(sweep) * (1 + starts)))
+    n_units, like, done = dataset.layout.n_units, fit._density.like, 0
+    problem, seeder = _prepared(fit, dataset)
+    most = max(1, BATCH_ELEMENTS // (n_units * problem.unit_cost() * (1 + starts)))
     while done < replicates:
         count = min(most, replicates - done) if resample == "units" else 1
-        weights = like.new_ones(count, n_units)
+        frequencies = like.new_ones(count, n_units)
         if resample == "units":
-            weights = like.new_tensor(
+            frequencies = like.new_tensor(
                 generator.multinomial(n_units, np.full(n_units, 1 / n_units), count)
             )
         else:
-            sweep, seeder = _prepared(fit, _resampled_columns(fit._parts, dataset, generator))
-        sweep.restore(value[:1] for value in sweep.state())
-        sweep.parts.adopt(fit._parts, count)
-        states = [value.unsqueeze(1) for value in sweep.state()]
+            problem, seeder = _prepared(fit, _resampled_columns(fit._density, dataset, generator))
+        problem.restore(value[:1] for value in problem.state())
+        copy_parameters(fit._density, problem.density, count)
+        states = [value.unsqueeze(1) for value in problem.state()]
         if starts:
-            given = seeder.responsibilities(sweep.parts, count * starts, "kmeans++", generator)
-            sweep.start_from(given, count * starts, weights.repeat_interleave(starts, 0))
-            fresh = (value.unflatten(0, (count, starts)) for value in sweep.state())
+            given = seeder.responsibilities(problem.density, count * starts, "kmeans++", generator)
+            start_from(problem, given, count * starts, frequencies.repeat_interleave(starts, 0))
+            fresh = (value.unflatten(0, (count, starts)) for value in problem.state())
             states = [torch.cat(pair, 1) for pair in zip(states, fresh, strict=True)]
-        best_of_each(
-            sweep, [value.flatten(0, 1) for value in states], weights, bootstrap_rules(fit)
-        )
-        yield sweep, weights
+        problem.restore(value.flatten(0, 1) for value in states)
+        best_of_each(problem, frequencies, bootstrap_rules(fit))
+        yield problem, frequencies
         done += count
 
 
-def _prepared(fit: Fit, dataset: Dataset) -> tuple[Sweep, Seeder]:
-    parts = fit._parts.copy()
-    dataset = parts.encode(dataset.layout)
-    return refitting(fit, parts, dataset), Seeder(parts, dataset)
+def _prepared(fit: Fit, dataset: Dataset) -> tuple[Problem, Seeder]:
+    density = at_defaults(fit._density)
+    dataset = encode(density, dataset.layout)
+    return refitting(fit, density, dataset), Seeder(density, dataset)
 
 
-def _resampled_columns(parts: Parts, dataset: Dataset, generator: np.random.Generator) -> Dataset:
+def _resampled_columns(
+    density: MixtureDensity, dataset: Dataset, generator: np.random.Generator
+) -> Dataset:
     layout = dataset.layout
     if not layout.grid or any(
-        isinstance(g, Gaussian) and not g.covariance.independent for g in parts.members
+        g.covariance is not None and not g.covariance.independent for g in density.groups
     ):
         raise TorchmixError(
             "resample='samples' needs samples that the units share, with independent errors."
@@ -141,4 +132,4 @@ def _resampled_columns(parts: Parts, dataset: Dataset, generator: np.random.Gene
         frame_counts=seen.sum(0),
         units=None if counts.all() else np.flatnonzero(counts),
     )
-    return parts.encode(resampled)
+    return encode(density, resampled)

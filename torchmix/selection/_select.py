@@ -16,17 +16,21 @@ from .._core import limits
 from .._core.collective import Collective
 from .._core.errors import TorchmixError, one_of, plural, warn, whole_number
 from .._core.files import PathLike
+from .._model import Mixture
 from ..covariances._correlated import SeriesTooLong
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
 from ..design._order import canonical_order
-from ..mixture._model import Mixture
+from ..fitting._bar import Bar
+from ..fitting._estimation import Estimation
+from ..fitting._trainer import EMTrainer, announce, run_job
+from ..mixture._complexity import varied_group
+from ..mixture._copies import unfitted
+from ..mixture._encoding import dataset_for
+from ..mixture._freezing import first_layout
 from ..results._fit import Fit
-from ..training._bar import Bar
-from ..training._fitter import Fitter
-from ..training._search import Search, varied_group
+from ..training._search import Search
 from ..training._settings import Settings
-from ..training._trainer import EMTrainer, announce, run_job
 from ._bootstrap import bmv
 from ._cautions import Key, cautions
 
@@ -172,7 +176,7 @@ def _common_units(models: dict[str, Mixture], table: Table) -> Table:
         return table
     unused = []
     for model in models.values():
-        flags = model.fresh()._parts.first_layout(table).uninformative
+        flags = first_layout(unfitted(model._density), table).uninformative
         unused.append(np.zeros(len(table), dtype=bool) if flags is None else flags)
     some, every = np.any(unused, 0), np.all(unused, 0)
     if (some == every).all():
@@ -201,40 +205,46 @@ def _fit_all(
     fits = []
     with Bar(collective.rank == 0 and settings.progress, 2 * len(models) * len(counts)) as bar:
         for name, model in models.items():
-            largest, varied = model.fresh(), varied_group(model._parts)
-            largest._parts.members[varied].n_components = counts[-1]
-            fitter = Fitter(settings, largest, table, bar, collective)
+            largest, varied = model.fresh(), varied_group(model._density)
+            largest._density.groups[varied].n_components = counts[-1]
+            estimation = Estimation(settings, largest, table, bar, collective)
             label = f"{name}, " if len(models) > 1 else ""
-            for count, search in _search_all(fitter, varied, counts, label).items():
+            for count, search in _search_all(estimation, varied, counts, label).items():
                 bar.title = f"{label}K = {count}: "
-                fit = fitter.finish(search)
+                fit = estimation.finish(search)
                 fit._record.settings.update(name=name, group=varied, k=count)
                 fits.append(fit)
                 bar.advance()
-            if fitter.interrupted:
+            if estimation.interrupted:
                 break
     return fits
 
 
-def _search_all(fitter: Fitter, varied: int, counts: list[int], label: str) -> dict[int, Search]:
+def _search_all(
+    estimation: Estimation, varied: int, counts: list[int], label: str
+) -> dict[int, Search]:
     """Up the range and down again, each K starting also from its neighbour's best."""
-    sizes, seeder, searches = fitter.template.sizes, fitter.pilot[1], dict[int, Search]()
-    others = sum(sizes) - sizes[varied] - fitter.template.mixing.n_noise
+    sizes, seeder, searches = (
+        estimation.template.sizes,
+        estimation.pilot.seeder,
+        dict[int, Search](),
+    )
+    others = sum(sizes) - sizes[varied] - estimation.template.mixing.n_noise
     seeder.check_distinct(counts[0] + others)
     first = sum(sizes[:varied])
     try:
         for count in (count for count in counts if count + others <= seeder.distinct):
-            fitter.bar.title = f"{label}K = {count}: "
-            searches[count] = search = fitter.new_search(
+            estimation.bar.title = f"{label}K = {count}: "
+            searches[count] = search = estimation.new_search(
                 [*sizes[:varied], count, *sizes[varied + 1 :]]
             )
             search.start()
             if count - 1 in searches:
                 search.borrow(searches[count - 1], first, first + count - 1)
             search.improve(patience=1 if count - 1 in searches else 2)
-            fitter.bar.advance()
+            estimation.bar.advance()
         for count in sorted(searches, reverse=True):
-            fitter.bar.title = f"{label}K = {count} again: "
+            estimation.bar.title = f"{label}K = {count} again: "
             if count + 1 in searches:
                 searches[count].borrow(searches[count + 1], first, first + count)
             searches[count].improve(patience=1)
@@ -242,7 +252,7 @@ def _search_all(fitter: Fitter, varied: int, counts: list[int], label: str) -> d
         searches = {count: search for count, search in searches.items() if search.best is not None}
         if not searches:
             raise
-        fitter.interrupted = True
+        estimation.interrupted = True
     return searches
 
 
@@ -253,7 +263,7 @@ def _cross_validate(
         raise TorchmixError("criterion='heldout' is not available with sharded=True.")
     table = fit._data(None)
     order = np.random.default_rng(settings.seed).permutation(
-        canonical_order(fit._parts.dataset(table))
+        canonical_order(dataset_for(fit._density, table))
     )
     if len(order) < folds:
         raise TorchmixError(f"There are {len(order)} units for {folds} folds. Use fewer folds.")

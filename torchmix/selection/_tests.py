@@ -10,18 +10,23 @@ import torch
 from scipy import special
 
 from .._core.errors import TorchmixError, warn, whole_number
+from .._model import wrap
 from ..data._preprocess import restandardized
 from ..data._profiles import Profiles
 from ..data._table import Table, concatenate
 from ..design._order import fingerprints
 from ..design._scaling import Scaling
-from ..mixture._model import wrap
-from ..mixture._seeding import Seeder
-from ..mixture._sweep import Sweep
+from ..em._dropping import default_min_weight
+from ..em._evaluation import all_log_joints
+from ..em._loop import Rules
+from ..em._problem import Problem
+from ..em._start import start_from
+from ..mixture._complexity import varied_group
+from ..mixture._copies import at_defaults, copy_parameters
+from ..mixture._encoding import dataset_for
 from ..results._fit import Fit
-from ..training._loop import Rules, default_min_weight
 from ..training._moves import propose, with_gap
-from ..training._search import typical_width, varied_group
+from ..training._seeding import Seeder
 from ._refit import BATCH_ELEMENTS, best_of_each, bootstrap_rules, refitting, usable_data
 
 
@@ -60,14 +65,16 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
 
 
 def _same_data(*fits: Fit) -> bool:
-    facts = [(f._scores.n_units, f._scores.n_values, f._parts.frozen["steps"]) for f in fits]
-    if facts[0] != facts[1] or not np.allclose(*(f._parts.frozen["scaling"] for f in fits)):
+    facts = [(f._scores.n_units, f._scores.n_values, f._density.frozen.steps) for f in fits]
+    scalings = [(f._density.frozen.scaling.center, f._density.frozen.scaling.scale) for f in fits]
+    if facts[0] != facts[1] or not np.allclose(scalings[0], scalings[1]):
         return False
     if any(fit._table is None for fit in fits):
         warn("A fit was saved without its data, so it was not checked that both have the same.")
         return True
     first, second = (
-        np.sort(fingerprints(fit._parts.dataset(fit._data(None)).layout, Scaling())) for fit in fits
+        np.sort(fingerprints(dataset_for(fit._density, fit._data(None)).layout, Scaling()))
+        for fit in fits
     )
     return np.allclose(first, second, rtol=1e-6, atol=1e-6 * np.ptp(first))
 
@@ -85,11 +92,11 @@ def bootstrap_test(
     """
     whole_number("replicates", replicates)
     whole_number("starts", starts)
-    generator, dataset, model = np.random.default_rng(seed), usable_data(fit), wrap(fit._parts)
+    generator, dataset, model = np.random.default_rng(seed), usable_data(fit), wrap(fit._density)
     data, n_units = Profiles(dataset.layout.table), dataset.layout.n_units
-    # Samples are laid end to end, and each start weights only its own. That is quadratic in the
+    # Samples are laid end to end, and each start frequencies only its own. That is quadratic in the
     # batch, and pays while the data are too small to fill a pass.
-    cost = n_units * typical_width(Sweep(fit._parts, dataset)) * starts
+    cost = n_units * Problem(fit._density, dataset).unit_cost() * starts
     batch = int(np.clip(math.sqrt(BATCH_ELEMENTS / 8 / cost), 1, 8))
     min_weight = fit._record.settings["min_weight"]
     rules = bootstrap_rules(fit, default_min_weight(n_units) if min_weight is None else min_weight)
@@ -117,23 +124,23 @@ def bootstrap_test(
 def _statistics(
     fit: Fit, tables: list[Table], starts: int, rules: Rules, generator: np.random.Generator
 ) -> np.ndarray:
-    count, n_units, smaller = len(tables), len(tables[0]), fit._parts.copy()
-    dataset = smaller.dataset(concatenate(tables))
-    weights = torch.eye(
+    count, n_units, smaller = len(tables), len(tables[0]), at_defaults(fit._density)
+    dataset = dataset_for(smaller, concatenate(tables))
+    frequencies = torch.eye(
         count, dtype=smaller.like.dtype, device=smaller.like.device
     ).repeat_interleave(n_units, 1)
-    sweep = refitting(fit, smaller, dataset)
-    smaller.adopt(fit._parts, count)
-    null = best_of_each(sweep, sweep.state(), weights, rules)
+    problem = refitting(fit, smaller, dataset)
+    copy_parameters(fit._density, smaller, count)
+    null = best_of_each(problem, frequencies, rules)
 
     sizes, varied = smaller.sizes, varied_group(smaller)
     position = sum(sizes[: varied + 1])
     sizes[varied] += 1
-    larger = smaller.copy(components=sizes)
-    given = weights.new_zeros(count, starts, sum(sizes), count * n_units)
-    for i, (table, joint) in enumerate(zip(tables, sweep.all_joint(), strict=True)):
+    larger = at_defaults(smaller, sizes)
+    given = frequencies.new_zeros(count, starts, sum(sizes), count * n_units)
+    for i, (table, joint) in enumerate(zip(tables, all_log_joints(problem), strict=True)):
         own = slice(i * n_units, (i + 1) * n_units)
-        seeder = Seeder(larger, larger.dataset(table))
+        seeder = Seeder(larger, dataset_for(larger, table))
         given[i, :, :, own] = propose(
             with_gap(joint[:, own], position),
             larger,
@@ -142,6 +149,8 @@ def _statistics(
             generator,
             position,
         )
-    sweep = refitting(fit, larger, dataset)
-    sweep.start_from(given.flatten(0, 1), count * starts, weights.repeat_interleave(starts, 0))
-    return 2 * (best_of_each(sweep, sweep.state(), weights, rules) - null).clip(0)
+    problem = refitting(fit, larger, dataset)
+    start_from(
+        problem, given.flatten(0, 1), count * starts, frequencies.repeat_interleave(starts, 0)
+    )
+    return 2 * (best_of_each(problem, frequencies, rules) - null).clip(0)

@@ -1,1 +1,1 @@
-"""The EM loop, the search for good starts, and fits on several processes."""
+"""Finding a good optimum: starts, races and moves; mini-batches and checkpoints."""

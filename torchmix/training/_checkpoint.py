@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,27 @@ from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
 from ..design._layout import Layout
-from ._loop import Loop, State
+from ..em._loop import Loop
+from ..em._state import PerStart, State
+from ..mixture._freezing import saved_tree
 
 _FORMAT = 2
+# Where format 1 has the loop's pieces.
+_FORMAT_1_NAMES = {
+    "accepted": "safeguard.state",
+    "roughness": "safeguard.roughness",
+    "log_likelihood": "safeguard.log_likelihood",
+    "objective": "safeguard.objective",
+    "exempt": "safeguard.exempt",
+    "fallback": "squarem.fallback",
+    "leap": "squarem.extrapolated",
+    "plain": "squarem.plain",
+    "reach": "squarem.reach",
+    "status": "dropped.status",
+    "calm": "convergence.small_changes",
+    "retreats": "convergence.retreats",
+    "setbacks": "convergence.setbacks",
+}
 
 
 def fingerprint(layout: Layout, *facts: Any) -> str:
@@ -40,7 +57,8 @@ class Checkpoint:
     """Holds the seed from the outset, which repeats the search, and then the final run's state."""
 
     def __init__(self, path: PathLike, identity: str, seed: int, collective: Collective) -> None:
-        self.path, self.writes = Path(path), collective.rank == 0
+        self.path = Path(path)
+        self.writes = collective.rank == 0
         self.header: dict[str, Any] = {
             "format": _FORMAT,
             "identity": collective.gather(identity),
@@ -61,9 +79,20 @@ class Checkpoint:
         self.tensors.pop("header")
         self.saved = saved
         self.header["seed"] = saved["seed"]
-        # Format 1 has an identity that cannot be recomputed; `_format_1` checks its state instead.
-        if saved["format"] != 1 and any(saved[k] != self.header[k] for k in ("format", "identity")):
+        if saved["format"] == 1:
+            # Its identity cannot be recomputed, so the fit checks its state instead.
+            self._rename_format_1()
+        elif any(saved[key] != self.header[key] for key in ("format", "identity")):
             raise self.foreign()
+
+    def _rename_format_1(self) -> None:
+        def renamed(key: str) -> str:
+            name, dot, position = key.partition(".")
+            return _FORMAT_1_NAMES.get(name, name) + dot + position
+
+        self.tensors = {renamed(key): tensor for key, tensor in self.tensors.items()}
+        if self.has_run:
+            self.saved["progress"] = {renamed(k): v for k, v in self.saved["progress"].items()}
 
     def foreign(self) -> TorchmixError:
         return TorchmixError(
@@ -88,34 +117,46 @@ class Checkpoint:
                 )
 
     def save(self, loop: Loop, search: dict[str, int]) -> None:
-        states = {
-            "current": loop.sweep.state(),
-            "accepted": loop.accepted,
-            "fallback": loop.fallback,
-        }
-        tensors = {
-            f"{name}.{i}": value for name, state in states.items() for i, value in enumerate(state)
-        }
-        if loop.roughness is not None:
-            tensors["roughness"] = loop.roughness
+        tensors = _numbered("current", loop.problem.state())
+        progress = {}
+        for key, piece, name in _fields(loop):
+            value = getattr(piece, name)
+            if isinstance(value, list):
+                tensors |= _numbered(key, value)
+            elif isinstance(value, Tensor):
+                tensors[key] = value
+            elif value is not None:
+                progress[key] = value
         run = {
-            "progress": vars(loop.at),
+            "progress": progress,
             "iteration": loop.iteration,
             "history": loop.history,
             "search": search,
-            "frozen": loop.sweep.parts.frozen_tree(),
+            "frozen": saved_tree(loop.problem.density),
         }
         self._write({**self.header, **run}, tensors)
 
     def restore(self, loop: Loop) -> dict[str, int]:
         """Put the loop where it was, and return the search's account."""
-        device, saved = loop.sweep.parts.like.device, self.saved
-        loop.sweep.restore(self.state("current", device))
-        loop.accepted = self.state("accepted", device)
-        loop.fallback = self.state("fallback", device)
-        if loop.roughness is not None:
-            loop.roughness = self.tensors["roughness"].to(device)
-        loop.at = replace(loop.at, **saved["progress"])
-        loop.iteration = saved["iteration"]
-        loop.history = saved["history"]
-        return saved["search"]
+        device = loop.problem.density.like.device
+        loop.problem.restore(self.state("current", device))
+        for key, piece, name in _fields(loop):
+            if key in self.saved["progress"]:
+                setattr(piece, name, self.saved["progress"][key])
+            elif key in self.tensors:
+                setattr(piece, name, self.tensors[key].to(device))
+            elif state := self.state(key, device):
+                setattr(piece, name, state)
+        loop.iteration = self.saved["iteration"]
+        loop.history = self.saved["history"]
+        return self.saved["search"]
+
+
+def _fields(loop: Loop) -> list[tuple[str, PerStart, str]]:
+    """The key, the piece and the field's name, for each field of the loop's pieces."""
+    pieces = loop.pieces().items()
+    return [(f"{title}.{name}", piece, name) for title, piece in pieces for name in vars(piece)]
+
+
+def _numbered(key: str, state: State) -> dict[str, Tensor]:
+    return {f"{key}.{i}": value for i, value in enumerate(state)}

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import TINY, eigh, outer
-from ..mixture._parts import Parts
-from ..mixture._seeding import Seeder, draw, kmeans
+from ..mixture._density import MixtureDensity
+from ._seeding import Seeder, draw, kmeans
 
 _GONE = -1e30
 
 
-def without(joint: Tensor, victims: Tensor) -> Tensor:
+def without_each(joint: Tensor, victims: Tensor) -> Tensor:
     """Responsibilities [S, K, n] from log joint densities [K, n], each without one component."""
     rows = torch.arange(len(joint), device=joint.device)
     return joint.masked_fill((rows == victims[:, None]).unsqueeze(-1), 2 * _GONE).softmax(1)
@@ -53,7 +53,7 @@ def _by_rank(losses: Tensor, allowed: Tensor) -> Tensor:
 
 def propose(
     joint: Tensor,
-    parts: Parts,
+    density: MixtureDensity,
     seeder: Seeder,
     count: int,
     generator: np.random.Generator,
@@ -65,13 +65,13 @@ def propose(
     another component (a split), or the surroundings of a badly fitted unit (a re-seed).
     """
     posterior, each = joint.softmax(0), torch.arange(count, device=joint.device)
-    regular = ~parts.mixing.noise
+    regular = ~density.mixing.noise
     empty = (posterior.sum(-1) < 1e-6) & regular
     rows = torch.arange(len(joint), device=joint.device)
     chances = _by_rank(removal_losses(joint), regular) + empty
     chances = chances if victim is None else (rows == victim).to(joint.dtype)
     victims = draw(chances, count, generator)
-    proposals = without(joint, victims)
+    proposals = without_each(joint, victims)
 
     merging = each % 4 == 3
     profile = posterior / (posterior.norm(dim=-1, keepdim=True) + TINY)
@@ -98,8 +98,8 @@ def propose(
     half = members * kmeans(points, members, 2, False, generator)
 
     # Distance alone would aim every re-seed at a component with broad random effects.
-    density = joint.logsumexp(0)
-    surprise = (density.median() - density).clamp_min(0) + 1e-6
+    log_likelihoods = joint.logsumexp(0)
+    surprise = (log_likelihoods.median() - log_likelihoods).clamp_min(0) + 1e-6
     chances = torch.where((each % 4 == 0)[:, None], misfit, surprise) ** 2
     seeds = points[each, draw(chances, 1, generator)[:, 0]]
     distances = (points - seeds.unsqueeze(1)).square().sum(-1)
@@ -114,17 +114,17 @@ def propose(
     proposals[each, targets] -= half * splitting
     proposals[each, victims] = torch.where(splitting, half, near)
     if victim is None and len(seeder.regular) > 1:
-        proposals[-2:] = _swaps(posterior, parts, seeder, generator)
+        proposals[-2:] = _swaps(posterior, density, seeder, generator)
     return proposals.clamp_min(0)
 
 
 def _swaps(
-    posterior: Tensor, parts: Parts, seeder: Seeder, generator: np.random.Generator
+    posterior: Tensor, density: MixtureDensity, seeder: Seeder, generator: np.random.Generator
 ) -> Tensor:
     """Two proposals in which components of different groups exchange their units."""
-    number = np.cumsum([not group.noise for group in parts.members]) - 1
-    home = torch.tensor(np.repeat(number, parts.sizes), device=posterior.device)
-    regular, size = ~parts.mixing.noise, len(posterior)
+    number = np.cumsum([not group.noise for group in density.groups]) - 1
+    home = torch.tensor(np.repeat(number, density.sizes), device=posterior.device)
+    regular, size = ~density.mixing.noise, len(posterior)
     wishes = posterior @ (seeder.preferred[:, None] == home).to(posterior.dtype)
     chances = wishes * (home[:, None] != home) * outer(regular, regular)
     pairs = draw(chances.flatten() ** 2, 2, generator)[:, None]

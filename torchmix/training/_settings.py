@@ -10,20 +10,8 @@ import torch
 
 from .._core.errors import TorchmixError, flag, number, one_of, warn, whole_number
 from .._core.files import PathLike
-from ..mixture._model import Mixture
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """What a callback is given after each iteration of the final run."""
-
-    number: int
-    log_likelihood: float
-    objective: float  # the log-likelihood minus the roughness penalty
-    n_components: int
-    model: Callable[[], Mixture]  # makes a copy of the present model
 
 
 @dataclass(kw_only=True)
@@ -41,7 +29,7 @@ class Settings:
     moves: int | str = "auto"
     accelerate: bool | str = "auto"
     classification: bool = False
-    callbacks: Sequence[Callable[[Iteration], bool | None]] = ()
+    callbacks: Sequence[Callable[[Any], bool | None]] = ()
     checkpoint: PathLike | None = None
     checkpoint_every: int = 10
     batch_size: int | None = None

@@ -5,44 +5,34 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from torch import Tensor
 
-from ..components._predictor import Phase
-from ..mixture._sweep import Sums, Sweep
+from ..em._e_step import e_step
+from ..em._hem import update
+from ..em._problem import Problem
+from ..solvers._base import Phase
 
 # Step sizes (t + 2) ** -0.7 sum to infinity while their squares do not, as convergence needs.
 _DECAY = 0.7
 
 
 def run_stepwise(
-    sweep: Sweep, batch_size: int, epochs: int, generator: np.random.Generator
+    problem: Problem, batch_size: int, epochs: int, generator: np.random.Generator
 ) -> None:
     """Sufficient statistics are averaged over batches. Otherwise the parameters are."""
-    size = min(batch_size, sweep.dataset.layout.n_units)
-    steps = math.ceil(sweep.n_units / sum(sweep.collective.gather(size)))
-    sufficient = sweep.mixing.constant_weights and all(
-        solver.sufficient for solver in sweep.solvers
-    )
-    average: Sums | None = None
-    done = 0
-    for _ in range(epochs):
-        for block in sweep.dataset.batches(size, generator, steps):
-            rate, phase = (done + 2) ** -_DECAY, Phase(refresh=done % 8 == 0)
-            before, sums = sweep.state(), sweep(phase, blocks=[block])
-            sums = sums.with_tensors(tensor * steps for tensor in sums.tensors())
-            if sufficient and average is not None:
-                both = zip(average.tensors(), sums.tensors(), strict=True)
-                sums = sums.with_tensors(old.lerp(new, rate) for old, new in both)
-            average = sums
-            sweep.maximize(sums, phase)
-            if not sufficient:
-                pairs = zip(sweep.slots, before, sweep.state(), strict=True)
-                sweep.restore(
-                    [old.lerp(new, rate) if slot.trainable else new for slot, old, new in pairs]
-                )
-            sweep.restore(
-                [
-                    new.where(new.isfinite(), old)
-                    for old, new in zip(before, sweep.state(), strict=True)
-                ]
-            )
-            done += 1
+    size = min(batch_size, problem.dataset.layout.n_units)
+    steps = math.ceil(problem.n_units / sum(problem.collective.gather(size)))
+    sufficient = problem.mixing.constant_weights and all(s.sufficient for s in problem.solvers)
+    batches = (b for _ in range(epochs) for b in problem.dataset.batches(size, generator, steps))
+    average: list[Tensor] = []
+    for done, block in enumerate(batches):
+        rate = (done + 2) ** -_DECAY
+        expectations = e_step(problem, Phase(refresh=done % 8 == 0), blocks=[block])
+        sums = [tensor * steps for tensor in expectations.tensors()]
+        if sufficient and average:
+            sums = [old.lerp(new, rate) for old, new in zip(average, sums, strict=True)]
+        average = sums
+        before = update(problem, expectations.with_tensors(sums)).candidate
+        for slot, old in zip(problem.slots, before, strict=True):
+            new = old.lerp(slot.get(), rate) if slot.trainable and not sufficient else slot.get()
+            slot.set(new.where(new.isfinite(), old))

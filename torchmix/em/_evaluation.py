@@ -1,0 +1,94 @@
+"""The model at its present parameters, by its solvers' fast paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.newton import Statistics
+from ..design._blocks import Block
+from ..mixture._singular import Singularities, floored_directions
+from ..solvers._base import LinearSolver, Phase
+from ._problem import Problem
+
+
+class LinearForm(NamedTuple):
+    """A lone group whose log joint density is `natural` times the solver's features."""
+
+    solver: LinearSolver[Any, Any]
+    natural: Tensor  # [S, K, features], with the log weights added to that of the constant
+
+
+class Evaluation:
+    """It holds what follows from the parameters alone, for one pass over the blocks."""
+
+    def __init__(self, problem: Problem, phase: Phase | None = None) -> None:
+        self.problem = problem
+        self.terms = [solver.terms(phase or Phase()) for solver in problem.solvers]
+        self.log_prior = problem.mixing.log_weights() if problem.mixing.constant_weights else None
+        self.linear = self._linear_form()
+
+    def _linear_form(self) -> LinearForm | None:
+        solver, *others = self.problem.solvers
+        if others or self.log_prior is None or not isinstance(solver, LinearSolver):
+            return None
+        if (natural := solver.natural_parameters(self.terms[0])) is None:
+            return None
+        after = natural.shape[-1] - 1 - solver.constant
+        natural = natural + pad(self.log_prior, (solver.constant, after))
+        return LinearForm(solver, natural.to(solver.dtype))
+
+    def log_joint(self, block: Block) -> tuple[Tensor, Sequence[Any]]:
+        """[S, K, n] in a tensor of its own, and what each solver carries to `statistics`."""
+        if self.linear is not None:
+            features = self.linear.solver.features(block)[0]
+            return self.linear.natural @ features, [features]
+        pairs = zip(self.problem.solvers, self.terms, strict=True)
+        log_probs, carried = zip(*(s.log_prob(block, terms) for s, terms in pairs), strict=True)
+        return self.problem.density.log_joint(block, log_probs, self.log_prior), carried
+
+    def statistics(
+        self, block: Block, responsibilities: Tensor, carried: Sequence[Any]
+    ) -> list[Statistics]:
+        """Of each group, then of the membership."""
+        problem = self.problem
+        if self.linear is not None:
+            return [{self.linear.solver.statistic: (responsibilities @ carried[0].T).double()}, {}]
+        shares = problem.by_group(responsibilities)
+        each = zip(problem.solvers, shares, self.terms, carried, strict=True)
+        found = [solver.statistics(block, *own) for solver, *own in each]
+        constant = self.log_prior is not None
+        return [*found, {} if constant else problem.mixing.statistics(block, responsibilities)]
+
+    def log_joints(self) -> Iterator[tuple[Block, Tensor]]:
+        return ((block, self.log_joint(block)[0]) for block in self.problem.blocks())
+
+
+def all_log_joints(problem: Problem) -> Tensor:
+    """[S, K, units]; 0 for the units that cannot be used."""
+    density = problem.density
+    shape = density.starts, density.n_components, len(problem.dataset.layout.counts)
+    found = density.like.new_zeros(shape)
+    for block, joint in Evaluation(problem).log_joints():
+        found[..., block.index] = joint.to(found.dtype)
+    return found
+
+
+def count_spikes(problem: Problem) -> np.ndarray:
+    """[S, K]: floored directions that no class accounts for."""
+    floored = floored_directions(problem.density).cpu().numpy()
+    active = problem.mixing.active.cpu().numpy()
+    if not (floored * active).any():
+        return floored * active
+    members, certainty = problem.density.like.new_zeros(2, *floored.shape)
+    for _, joint in Evaluation(problem).log_joints():
+        largest, label = joint.double().softmax(1).max(1)
+        members.scatter_add_(1, label, torch.ones_like(largest))
+        certainty.scatter_add_(1, label, largest)
+    totals = (total.cpu().numpy() for total in problem.collective.sum([members, certainty]))
+    return Singularities(problem.density, problem.n_units).spikes(floored, active, *totals)

@@ -1,0 +1,34 @@
+"""From log joint densities [S, K, n] to responsibilities, and each unit's log-likelihood [S, n]."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def _least(like: Tensor) -> float:
+    """The smallest responsibility. Above zero, so that an empty component still has an M-step."""
+    return 1e-60 if like.dtype == torch.float64 else 1e-25
+
+
+def normalize(joint: Tensor) -> tuple[Tensor, Tensor]:
+    """Bayes's rule, in place."""
+    top = joint.amax(1, keepdim=True)
+    # Clamping keeps denormal numbers, which are slow, out of the products that follow.
+    total = joint.sub_(top).clamp_min_(math.log(_least(joint))).exp_().sum(1, keepdim=True)
+    joint.mul_(total.reciprocal())
+    return joint, total.log_().add_(top).squeeze(1)
+
+
+def classify(joint: Tensor) -> tuple[Tensor, Tensor]:
+    """Each unit wholly in its likeliest component, with the classification likelihood."""
+    largest, label = joint.max(1)
+    return torch.full_like(joint, _least(joint)).scatter_(1, label.unsqueeze(1), 1.0), largest
+
+
+def impose(joint: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
+    """Responsibilities from elsewhere, with the expected log-likelihood under them."""
+    responsibilities = responsibilities.to(joint.dtype) + _least(joint)
+    return responsibilities, (responsibilities * joint.clamp_min(-1e12)).sum(1)

@@ -1,0 +1,83 @@
+"""A model, a data set, and the solvers that fit the one to the other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._core.collective import ALONE, Collective
+from ..design._blocks import Block, Dataset
+from ..mixture._density import MixtureDensity
+from ..solvers._choice import solver_for
+from ..solvers._scratch import scratch_width
+from ._state import State
+
+
+class Problem:
+    """Its totals are over all processes. With `classification`, E-steps assign units wholly."""
+
+    def __init__(
+        self,
+        density: MixtureDensity,
+        dataset: Dataset,
+        dtype: torch.dtype = torch.float64,
+        collective: Collective = ALONE,
+        classification: bool = False,
+    ) -> None:
+        self.density = density
+        self.dataset = dataset
+        self.dtype = dtype
+        self.collective = collective
+        self.classification = classification
+        self.solvers = [solver_for(group, dataset, dtype) for group in density.groups]
+        self.mixing = density.mixing
+        self.sizes = density.sizes
+        layout = dataset.layout
+        own = layout.n_units, layout.n_values, dataset.scaling.log_jacobian(layout)
+        totals = (sum(column) for column in zip(*collective.gather(own), strict=True))
+        self.n_units, self.n_values, self.log_jacobian = totals
+
+    def prepare(self) -> Problem:
+        """Make it ready for training. The present parameters become the `defaults`."""
+        for solver in self.solvers:
+            solver.prepare()
+        self.slots = self.density.slots()
+        self.defaults = [value[:1].detach() for value in self.state()]
+        self.rounding = sum(self.collective.gather(max(s.rounding() for s in self.solvers)))
+        self.monotone = self.mixing.constant_weights and all(s.monotone for s in self.solvers)
+        return self
+
+    def use_double(self) -> None:
+        self.dtype = torch.float64
+        for solver in self.solvers:
+            solver.use_double()
+
+    def state(self) -> State:
+        return [slot.get() for slot in self.slots]
+
+    def restore(self, state: Iterable[Tensor]) -> None:
+        for slot, value in zip(self.slots, state, strict=True):
+            slot.set(value)
+
+    def by_group(self, tensor: Tensor) -> Sequence[Tensor]:
+        """Split the components' axis of [S, K, ...]."""
+        return tensor.split(self.sizes, 1) if len(self.sizes) > 1 else [tensor]
+
+    def width(self, length: int) -> int:
+        """Scratch elements for one unit and start."""
+        pairs = zip(self.sizes, self.solvers, strict=True)
+        return sum(size * solver.width(length) for size, solver in pairs)
+
+    def unit_cost(self) -> int:
+        """A measure of the work for a typical unit in one start's iteration."""
+        length = max(1, self.n_values // self.n_units)
+        return sum(
+            size * min(solver.width(length), scratch_width(solver.group, length, self.dataset))
+            for size, solver in zip(self.sizes, self.solvers, strict=True)
+        )
+
+    def blocks(self) -> Iterator[Block]:
+        starts = self.density.starts
+        return self.dataset.blocks(lambda length: starts * self.width(length))

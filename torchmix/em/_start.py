@@ -1,0 +1,41 @@
+"""Every start is a matrix of responsibilities, to which fresh parameters are fitted."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..design._blocks import Block
+from ..solvers._base import Phase
+from ._e_step import BlockResponsibilities, e_step
+from ._hem import Step, update
+from ._problem import Problem
+from ._safeguard import Safeguard
+
+
+def start_from(
+    problem: Problem,
+    responsibilities: BlockResponsibilities | Tensor,
+    starts: int,
+    frequencies: Tensor | None = None,
+) -> None:
+    """A tensor of responsibilities is [S, K, units]."""
+
+    def initial(block: Block) -> Tensor:
+        if isinstance(responsibilities, Tensor):
+            return responsibilities[..., block.index]
+        return responsibilities(block)
+
+    def step(phase: Phase) -> Step:
+        return update(problem, e_step(problem, phase, initial=initial, frequencies=frequencies))
+
+    problem.restore(value.expand(starts, *value.shape[1:]) for value in problem.defaults)
+    first = step(Phase(first=True, refresh=True))
+    passes = max(solver.warm_passes for solver in problem.solvers)
+    passes = max(passes, 1 if problem.mixing.constant_weights else 3)
+    # While λ moves as far as it does at first, two passes have no objective in common.
+    guarded = not problem.monotone and first.penalties is None
+    safeguard = Safeguard.at(problem) if guarded else None
+    for _ in range(passes - 1):
+        taken = step(Phase(refresh=True))
+        if safeguard is not None:
+            safeguard.check(problem, taken)

@@ -1,0 +1,1 @@
+"""`EMTrainer`: from a model and data to a `Fit`, on one process or several."""

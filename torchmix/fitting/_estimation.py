@@ -1,0 +1,242 @@
+"""One model on one data set: freezing, the search, and the final run on all the data."""
+
+from __future__ import annotations
+
+import secrets
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._core import serial
+from .._core.collective import ALONE, Collective
+from .._core.errors import TorchmixError, TorchmixWarning
+from .._model import Mixture, wrap
+from ..data._profiles import Profiles
+from ..data._table import Table
+from ..design._blocks import Dataset
+from ..design._order import pilot_table
+from ..em._dropping import default_min_weight
+from ..em._loop import Loop, Rules
+from ..em._problem import Problem
+from ..em._start import start_from
+from ..mixture._copies import at_defaults, copy_parameters, unfitted
+from ..mixture._density import MixtureDensity
+from ..mixture._encoding import dataset_for, encode
+from ..mixture._freezing import freeze, saved_tree, thaw, thaw_saved, verify
+from ..results._fit import Fit
+from ..results._record import Record
+from ..training._checkpoint import Checkpoint, fingerprint
+from ..training._search import Search
+from ..training._seeding import Seeder
+from ..training._settings import Settings, recorded, resolve_device
+from ..training._stepwise import run_stepwise
+from . import _format_1, _notes
+from ._bar import Bar
+from ._callbacks import call_back
+from ._given import aligned, given_start
+from ._outcome import conclude
+
+# The search runs on a pilot sample of about this many scratch elements, within these sizes.
+_PILOT_ELEMENTS = 250_000
+_PILOT_UNITS = (2_000, 10_000)
+_ALL_FAILED = (
+    "No start reached a finite likelihood. Check the values for extreme outliers, use fewer "
+    "components, or, for your own module, start it at parameters that suit the data."
+)
+
+
+class Pilot(NamedTuple):
+    dataset: Dataset
+    seeder: Seeder
+
+
+class Estimation:
+    """`template` is the frozen model, of which the search and each final run take a copy."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        model: Mixture,
+        table: Table,
+        bar: Bar,
+        collective: Collective = ALONE,
+    ) -> None:
+        if not isinstance(model, Mixture):
+            raise TorchmixError(f"The model must be a tm.Mixture(...), not {type(model).__name__}.")
+        self.settings = settings
+        self.bar = bar
+        self.collective = collective
+        self.table = replace(table, values=table.values.detach())
+        self.interrupted = False
+        seed = secrets.randbelow(2**32) if settings.seed is None else settings.seed
+        self.seed = collective.gather(seed)[0]
+
+        like = torch.zeros(0, dtype=torch.float64, device=resolve_device(settings.device))
+        self.template = unfitted(model._density, like)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", TorchmixWarning)
+            self.dataset = freeze(self.template, self.table, collective)
+        self.notes = [str(each.message) for each in caught if each.category is TorchmixWarning]
+        self.notes += _notes.of_data(self.template, self.table)
+
+        counts = collective.gather(self.dataset.layout.n_units)
+        if not all(counts):
+            raise TorchmixError(f"Process {counts.index(0)} has no unit with a usable value.")
+        least = settings.min_weight
+        automatic = settings.accelerate == "auto"
+        self.rules = Rules(
+            tol=settings.tol,
+            max_iter=settings.max_iter,
+            min_weight=default_min_weight(sum(counts)) if least is None else least,
+            accelerate=settings.tol > 0 if automatic else bool(settings.accelerate),
+        )
+
+    def fit(self, init: Any) -> Fit:
+        checkpoint = self._checkpoint(init)
+        resumed = checkpoint is not None and checkpoint.has_run
+        if init is not None or resumed:
+            problem = self._on_all_data(self.template)
+            if not resumed:
+                self._start_from(problem, init)
+            return self._final_run(problem, None, checkpoint, by_weight=init is None)
+        search = self.new_search(self.template.sizes)
+        try:
+            search.explore()
+        except KeyboardInterrupt:
+            if search.best is None:
+                raise
+            self.interrupted = True
+        return self.finish(search, checkpoint)
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        density = self.template
+        cost = Problem(density, self.dataset, collective=self.collective).unit_cost()
+        size = max(int(np.clip(_PILOT_ELEMENTS // cost, *_PILOT_UNITS)), 100 * density.n_components)
+        generator = np.random.default_rng([self.seed, 0])
+        dataset = dataset_for(density, pilot_table(self.dataset, size, generator, self.collective))
+        if self.collective.size > 1:
+            verify(density, dataset)
+        return Pilot(dataset, Seeder(density, dataset))
+
+    def new_search(self, sizes: Sequence[int]) -> Search:
+        dataset, seeder = self.pilot
+        density = at_defaults(self.template, sizes)
+        seeder.check_distinct(density.n_components - density.mixing.n_noise)
+        problem = self._problem(density, dataset, ALONE)
+        generator = np.random.default_rng([self.seed, *sizes])
+        return Search(problem, seeder, self.settings, self.rules, generator, self.bar.say)
+
+    def finish(self, search: Search, checkpoint: Checkpoint | None = None) -> Fit:
+        """The final run, from the search's best optimum."""
+        if search.best is None:
+            raise TorchmixError(_ALL_FAILED)
+        problem = self._on_all_data(at_defaults(self.template, search.problem.sizes))
+        search.problem.restore(search.best.state)
+        copy_parameters(search.problem.density, problem.density)
+        if self.collective.size > 1:  # every process must continue from the very same numbers
+            first = self.collective.gather([value.cpu() for value in problem.state()])[0]
+            problem.restore(value.to(problem.density.like.device) for value in first)
+        return self._final_run(problem, search, checkpoint, by_weight=True)
+
+    def _problem(
+        self, density: MixtureDensity, dataset: Dataset, collective: Collective
+    ) -> Problem:
+        dtype, classification = self.settings.precision, self.settings.classification
+        return Problem(density, dataset, dtype, collective, classification).prepare()
+
+    def _on_all_data(self, density: MixtureDensity) -> Problem:
+        return self._problem(density, self.dataset, self.collective)
+
+    def _checkpoint(self, init: Any) -> Checkpoint | None:
+        """Open the checkpoint, and take over its seed and the frozen facts that its state needs."""
+        settings = self.settings
+        if settings.checkpoint is None:
+            return None
+        start = init.probabilities if isinstance(init, Fit) else init
+        identity = fingerprint(
+            self.dataset.layout,
+            repr(wrap(self.template)),
+            {**recorded(settings), "max_iter": None},  # a resumed fit may run longer
+            None if init is None else aligned(start, self.table.units.index).astype(str),
+        )
+        checkpoint = Checkpoint(settings.checkpoint, identity, self.seed, self.collective)
+        self.seed = checkpoint.header["seed"]
+        if not checkpoint.has_run:
+            return checkpoint
+        if "frozen" in checkpoint.saved:
+            thaw_saved(self.template, checkpoint.saved["frozen"])
+        else:
+            problem = self._on_all_data(at_defaults(self.template))
+            thaw(self.template, _format_1.frozen_facts(checkpoint, problem))
+        complete = self.dataset.complete
+        self.dataset = encode(self.template, self.dataset.layout)
+        self.dataset.complete = complete
+        return checkpoint
+
+    def _start_from(self, problem: Problem, init: Any) -> None:
+        density = problem.density
+        if isinstance(init, Fit):
+            if _form(init._density) == _form(density):
+                copy_parameters(init._density, density)
+                return
+            init = init.predict(Profiles(self.table), preprocess=False).probabilities.to_numpy()
+        by_unit = aligned(init, self.table.units.index)
+        start_from(problem, given_start(by_unit, density, self.dataset.layout, self.collective), 1)
+
+    def _final_run(
+        self,
+        problem: Problem,
+        search: Search | None,
+        checkpoint: Checkpoint | None,
+        by_weight: bool,
+    ) -> Fit:
+        settings = self.settings
+        account = {} if search is None else search.account()
+        loop = Loop(problem, self.rules)
+
+        def after_each(loop: Loop) -> bool:
+            due = len(loop.running) and loop.iteration % settings.checkpoint_every == 0
+            if checkpoint is not None and due:
+                checkpoint.save(loop, account)
+            self.bar.say(f"iteration {loop.iteration - 1}")
+            return bool(loop.history and settings.callbacks) and call_back(settings.callbacks, loop)
+
+        try:
+            if checkpoint is not None and checkpoint.has_run:
+                account = checkpoint.restore(loop)
+            elif settings.batch_size is not None and not self.interrupted:
+                self.bar.say("mini-batches")
+                generator = np.random.default_rng([self.seed, 1, self.collective.rank])
+                run_stepwise(problem, settings.batch_size, settings.epochs, generator)
+                loop = Loop(problem, self.rules)
+            if not self.interrupted:
+                loop.run(after_each)
+        except KeyboardInterrupt:
+            self.interrupted = True
+        if not loop.endings:
+            loop.stop("interrupted")
+        ending = loop.endings[0]
+        if ending.reason == "failed":
+            raise TorchmixError(_ALL_FAILED)
+        problem.restore(ending.state)
+        record = Record(
+            stop_reason=ending.reason,
+            history=loop.history,
+            requested=problem.density.n_components,
+            settings={**recorded(settings), "seed": self.seed},
+            search=account,
+            warnings=self.notes,
+            forgone=0.0 if search is None else search.forgone_gain(),
+        )
+        return conclude(problem, self.table, record, self.rules.min_weight, by_weight)
+
+
+def _form(density: MixtureDensity) -> str:
+    """Two models of one form give their parameters the same meaning."""
+    return repr(wrap(density)) + serial.dumps(saved_tree(density))

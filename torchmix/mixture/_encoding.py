@@ -1,0 +1,101 @@
+"""A table as one model reads it: laid out, encoded by its layers, and cut into blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import cast
+
+import pandas as pd
+
+from .._core.errors import TorchmixError
+from .._core.layer import Layer
+from ..data._table import Table
+from ..design._blocks import Block, Dataset, Encoded
+from ..design._layout import Layout, Needs, arrange
+from ..design._reader import Reader, readers
+from ..solvers._scratch import prefers_grid, scratch_width
+from ._density import MixtureDensity
+from ._uninformative import uninformative, without
+
+
+def needs(density: MixtureDensity) -> Needs:
+    return Needs(
+        [name for reader in readers(density) for name in reader.columns()],
+        density.mixing.columns(),
+        lambda cells, units: all(prefers_grid(group, cells, units) for group in density.groups),
+    )
+
+
+def layout_for(
+    density: MixtureDensity,
+    table: Table,
+    *,
+    unobserved: bool = False,
+    ragged: bool = False,
+    screened: bool = True,
+) -> Layout:
+    """`unobserved` is as in `arrange`. If `screened`, units that say nothing do not count."""
+    wanted = needs(density)
+    if ragged:
+        wanted = replace(wanted, prefers_grid=lambda cells, units: False)
+    layout = arrange(table, wanted, unobserved=unobserved)
+    for reader in readers(density):
+        reader.check(layout)
+    steps = table.steps or (density.frozen.steps if density.frozen else ())
+    found = uninformative(layout, density.groups, steps) if screened else None
+    return layout if found is None else without(layout, wanted, found, unobserved=unobserved)
+
+
+def encode(density: MixtureDensity, layout: Layout) -> Dataset:
+    by_row: Encoded = {}
+    for reader in readers(density) if len(layout.frame) else []:
+        by_row |= _keyed(reader, reader.encode(layout.frame))
+    by_unit = _keyed(density.mixing, density.mixing.encode(layout.unit_frame))
+    return Dataset(layout, by_row, by_unit, density.frozen.scaling, density.like)
+
+
+def dataset_for(density: MixtureDensity, table: Table, *, unobserved: bool = False) -> Dataset:
+    require_frozen(density)
+    return encode(density, layout_for(density, table, unobserved=unobserved))
+
+
+def require_frozen(density: MixtureDensity) -> None:
+    if density.frozen is None:
+        raise TorchmixError(
+            "The model has no parameters yet. Call model.initialize(data), or use fit.model."
+        )
+
+
+def curve_readers(density: MixtureDensity) -> list[Reader]:
+    """The layers that the curves depend on."""
+    return [group.predictor or group for group in density.groups]
+
+
+def curve_block(density: MixtureDensity, frame: pd.DataFrame) -> Block:
+    """One unit without values, whose rows are those of `frame`; enough for the curves."""
+    encoded: Encoded = {}
+    for reader in curve_readers(density):
+        encoded |= _keyed(reader, reader.encode_curve(frame))
+    inputs = {key: density.like.new_tensor(array)[None] for key, array in encoded.items()}
+    no_dataset = cast(Dataset, None)
+    return Block(no_dataset, slice(0, 1), density.like.new_zeros(1, len(frame)), inputs)
+
+
+def blocks_for(
+    density: MixtureDensity, dataset: Dataset, factor: int = 1, dense: bool = False
+) -> Iterator[Block]:
+    """Sized for `factor` times the definitions; `dense` allows an m × m matrix for each unit."""
+
+    def width(length: int) -> int:
+        widths = (
+            group.n_components * (scratch_width(group, length, dataset) + dense * length**2)
+            for group in density.groups
+        )
+        return factor * density.starts * sum(widths)
+
+    return dataset.blocks(width)
+
+
+def _keyed(layer: Layer, encoded: Encoded) -> Encoded:
+    return {f"{layer.key}.{name}": array for name, array in encoded.items()}

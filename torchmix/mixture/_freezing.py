@@ -1,0 +1,114 @@
+"""Fixing a model's knots, levels and scalings from its data, or from their saved form."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+from .._core import limits
+from .._core.collective import ALONE, Collective
+from .._core.errors import TorchmixError
+from .._core.facts import to_saved
+from .._core.layer import Layer
+from ..components._identifiable import refuse_unidentifiable
+from ..components._noise import Noise
+from ..data._table import Table
+from ..design._blocks import Dataset
+from ..design._layout import Layout
+from ..design._scaling import Scaling
+from ..design._summary import DataSummary
+from ._density import MixtureDensity
+from ._description import describe_data
+from ._encoding import encode, layout_for
+
+FrozenTree = dict[str, Any]  # each layer's facts, by its path
+
+
+def freeze(density: MixtureDensity, table: Table, collective: Collective = ALONE) -> Dataset:
+    """Also creates the parameters of one start."""
+    return freeze_on(density, DataSummary(first_layout(density, table, collective), collective))
+
+
+def first_layout(
+    density: MixtureDensity, table: Table, collective: Collective = ALONE, *, screened: bool = True
+) -> Layout:
+    """Of the data that the model is about to be fitted to."""
+    _adapt_noise(density, _gridded(density, table, collective))
+    layout = layout_for(density, table, screened=screened)
+    # Processes can add per-cell statistics only if they all have the same cells.
+    frames = collective.gather(layout.frame if layout.grid else None)
+    if not layout.grid or all(each is not None and each.equals(layout.frame) for each in frames):
+        return layout
+    return layout_for(density, table, screened=screened, ragged=True)
+
+
+def freeze_on(
+    density: MixtureDensity, summary: DataSummary, scaling: Scaling | None = None
+) -> Dataset:
+    """Continuous values are standardised, unless `scaling` says otherwise."""
+    groups, collective = density.groups, summary.collective
+    counts = any(group.discrete for group in groups)
+    if not counts:
+        by_point = all(group.scale_free for group in groups)
+        summary.scaling = scaling or summary.standardizing(by_point=by_point)
+    for group in groups:
+        group.freeze(summary)
+    density.mixing.freeze(summary)
+    gridded = _gridded(density, summary.table, collective)
+    density.frozen = describe_data(summary, wild=not counts and summary.wild(), gridded=gridded)
+    density.reset(1)
+    size = sum(slot.get().numel() for slot in density.trainable())
+    if size > limits.PARAMETERS:
+        raise TorchmixError(
+            f"The model has {size:,} parameters, above the limit of {limits.PARAMETERS:,}. "
+            "Use fewer components or a structured covariance."
+        )
+    dataset = encode(density, summary.layout)
+    dataset.complete = all(collective.gather(summary.layout.complete))
+    if collective.size == 1:
+        verify(density, dataset)
+    return dataset
+
+
+def verify(density: MixtureDensity, dataset: Dataset) -> None:
+    """Refuse a combination of layers that these data cannot tell apart."""
+    for group in density.groups:
+        refuse_unidentifiable(group, dataset)
+
+
+def _gridded(density: MixtureDensity, table: Table, collective: Collective) -> bool:
+    noisy = any(group.noise for group in density.groups)
+    return noisy and all(collective.gather(table.observed().gridded()))
+
+
+def _adapt_noise(density: MixtureDensity, gridded: bool) -> None:
+    counts = any(group.discrete for group in density.groups)
+    for group in density.groups:
+        if isinstance(group, Noise):
+            group.adapt(gridded, counts)
+
+
+def frozen_tree(density: MixtureDensity) -> FrozenTree:
+    layers = ((name, each) for name, each in density.named_modules() if isinstance(each, Layer))
+    return {name: layer.frozen for name, layer in layers if layer.frozen is not None}
+
+
+def saved_tree(density: MixtureDensity) -> dict[str, Any]:
+    """`frozen_tree` as plain data."""
+    return to_saved(frozen_tree(density))
+
+
+def thaw(density: MixtureDensity, tree: FrozenTree, starts: int = 1) -> None:
+    """Take over another model's facts, and create parameters that fit them."""
+    _adapt_noise(density, tree[""].gridded)
+    for name, facts in tree.items():
+        cast(Layer, density.get_submodule(name)).frozen = facts
+    density.reset(starts)
+
+
+def thaw_saved(density: MixtureDensity, saved: dict[str, Any]) -> None:
+    """As `thaw`, from what `saved_tree` gave in this release or an earlier one."""
+    _adapt_noise(density, saved[""]["gridded"])
+    for name, facts in saved.items():
+        if isinstance(layer := density.get_submodule(name), Layer):
+            layer.thaw(facts)
+    density.reset(1)

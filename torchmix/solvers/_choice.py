@@ -1,0 +1,50 @@
+"""The one place that picks a solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from ..components._counts import Counts
+from ..components._exponential import ExponentialCounts
+from ..components._gaussian import Gaussian
+from ..components._group import Group
+from ..components._student import StudentT
+from ..design._blocks import Dataset
+from ..families._negative_binomial import NegativeBinomial
+from ._base import Solver
+from ._cells import CellSolver
+from ._dense import DenseSolver
+from ._dispersion import DispersionSolver
+from ._gradient import GradientSolver
+from ._independent import IndependentSolver
+from ._normal import NormalSolver
+from ._ragged import RaggedSolver
+from ._scoring import ScoringSolver
+from ._student import StudentSolver
+
+
+def solver_for(
+    group: Group, dataset: Dataset, dtype: torch.dtype = torch.float64
+) -> Solver[Any, Any]:
+    """The fastest that applies. Any group can be fitted from its `log_prob` alone."""
+    grid = dataset.layout.grid
+    if group.predictor is None or not (grid or group.predictor.linear):
+        return GradientSolver(group, dataset)
+    if isinstance(group, Gaussian):
+        normal: NormalSolver[Any, Any]
+        if grid:
+            normal = (IndependentSolver if group.independent else DenseSolver)(
+                group, dataset, dtype
+            )
+        else:
+            normal = RaggedSolver(group, dataset)
+        return StudentSolver(group, normal) if isinstance(group, StudentT) else normal
+    if isinstance(group, NegativeBinomial):
+        return DispersionSolver(group, dataset)
+    if isinstance(group, ExponentialCounts) and not group.own_slots():
+        return CellSolver(group, dataset)
+    if isinstance(group, Counts):
+        return ScoringSolver(group, dataset)
+    return GradientSolver(group, dataset)

@@ -1,0 +1,71 @@
+"""Racing starts: all run a little, and the worse ones are abandoned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..em._evaluation import count_spikes
+from ..em._loop import Ending, Loop, Rules
+from ..em._problem import Problem
+from ..em._state import stack
+from ..mixture._complexity import curve_edf
+
+Score = Callable[[Problem, list[Ending]], np.ndarray]  # higher is better
+
+
+class Stage(NamedTuple):
+    rules: Rules
+    kept: int  # of each heat
+
+
+class Finalists(NamedTuple):
+    """Heat by heat, the best first."""
+
+    endings: list[Ending]
+    scores: np.ndarray  # -inf for a start that failed
+    forgone: float  # as in `Dropped`, the best of all starts
+
+
+def race(
+    problem: Problem, stages: Sequence[Stage], score: Score, frequencies: Tensor | None = None
+) -> Finalists:
+    """Run the problem's starts, and leave it at the finalists.
+
+    With `frequencies` [heats, units], the starts fall into that many heats of equal size, one after
+    another, and each heat has data of its own.
+    """
+    heats = 1 if frequencies is None else len(frequencies)
+    forgone = -math.inf
+    for rules, kept in stages:
+        size = problem.density.starts // heats
+        own = None if frequencies is None else frequencies.repeat_interleave(size, 0)
+        endings = Loop(problem, rules, own).run()
+        forgone = max(forgone, *(ending.forgone for ending in endings))
+        problem.restore(stack([ending.state for ending in endings]))
+        scores = score(problem, endings)
+        scores = np.where(np.isfinite(scores), scores, -np.inf)
+        ranks = np.argsort(-scores.reshape(heats, size), 1, kind="stable")[:, :kept]
+        order = (ranks + size * np.arange(heats)[:, None]).ravel()
+        endings = [endings[i] for i in order]
+        problem.restore(stack([ending.state for ending in endings]))
+    return Finalists(endings, scores[order], forgone)
+
+
+def by_likelihood(problem: Problem, endings: list[Ending]) -> np.ndarray:
+    """With spikes and unbounded likelihoods ranked below every regular optimum."""
+    spikes = count_spikes(problem).max(1) + [ending.reason == "unbounded" for ending in endings]
+    return [ending.log_likelihood for ending in endings] - 100.0 * problem.n_values * spikes
+
+
+def by_bic(problem: Problem, endings: list[Ending]) -> np.ndarray:
+    """As `by_likelihood`, less the curves' share of BIC / 2; a dropped one is charged in full."""
+    density = problem.density
+    sizes = [group.predictor.size if group.predictor else 0 for group in density.groups]
+    full = density.like.new_tensor(np.repeat(sizes, density.sizes))
+    edf = curve_edf(density).where(density.mixing.active, full).sum(1).cpu().numpy()
+    return by_likelihood(problem, endings) - edf * math.log(problem.n_values) / 2
