@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core.linalg import TINY, eigh, outer
 from ..mixture._density import MixtureDensity
-from ._seeding import Seeder, draw, kmeans
+from ._kmeans import draw, kmeans
+from ._seeding import Seeder
 
 _GONE = -1e30
 
@@ -33,16 +34,16 @@ def removal_losses(joint: Tensor) -> Tensor:
 
 def _split_gains(posterior: Tensor, points: Tensor) -> Tensor:
     """[K] how far each component's points stretch along one axis, beyond what chance gives."""
-    mass, size = posterior.sum(-1) + TINY, points.shape[1]
+    mass = posterior.sum(-1) + TINY
+    size = points.shape[1]
     center = posterior @ points / mass[:, None]
-    scatter = (
-        torch.stack([(points.T * share) @ points for share in posterior]) / mass[:, None, None]
-    )
-    values = eigh(scatter - outer(center, center))[0].clamp_min(1e-12)
+    products = torch.stack([(points.T * share) @ points for share in posterior])
+    covariance = products / mass[:, None, None] - outer(center, center)
+    eigenvalues = eigh(covariance)[0].clamp_min(1e-12)
     if size < 4:  # too few axes to compare, so go by the total spread
-        return mass * values.sum(-1)
+        return mass * eigenvalues.sum(-1)
     chance = (1 + (size / mass.clamp_min(1)).sqrt()) ** 2
-    return mass * (values[:, -1] / values.mean(-1) / chance).log()
+    return mass * (eigenvalues[:, -1] / eigenvalues.mean(-1) / chance).log()
 
 
 def _by_rank(losses: Tensor, allowed: Tensor) -> Tensor:
@@ -64,58 +65,95 @@ def propose(
     A component is freed by deleting it or merging it with a neighbour. It then takes half of
     another component (a split), or the surroundings of a badly fitted unit (a re-seed).
     """
-    posterior, each = joint.softmax(0), torch.arange(count, device=joint.device)
-    regular = ~density.mixing.noise
-    empty = (posterior.sum(-1) < 1e-6) & regular
-    rows = torch.arange(len(joint), device=joint.device)
-    chances = _by_rank(removal_losses(joint), regular) + empty
-    chances = chances if victim is None else (rows == victim).to(joint.dtype)
-    victims = draw(chances, count, generator)
-    proposals = without_each(joint, victims)
+    moves = _Moves(joint, ~density.mixing.noise, count, generator)
+    each = moves.each
+    victims = moves.choose_victims(victim)
+    merging = (each % 4 == 3)[:, None, None]
+    freed = torch.where(merging, moves.merge(victims), without_each(joint, victims))
 
-    merging = each % 4 == 3
-    profile = posterior / (posterior.norm(dim=-1, keepdim=True) + TINY)
-    overlap = (profile @ profile.T).fill_diagonal_(0)[victims] + 1e-3 * ~empty
-    overlap[each, victims] = 0
-    merged = posterior.repeat(count, 1, 1)
-    merged[each, draw(overlap * regular, 1, generator)[:, 0]] += posterior[victims]
-    merged[each, victims] = 0
-    proposals = torch.where(merging[:, None, None], merged, proposals)
-
-    points = seeder.views(seeder.richest, count, True)[
-        torch.tensor(generator.permutation(count), device=joint.device)
-    ]
-    centers = proposals @ points / (proposals.sum(-1, keepdim=True) + TINY)
-    misfit = (points - proposals.mT @ centers).square().sum(-1)
-
-    targets = draw(
-        _by_rank(-_split_gains(posterior, seeder.points[seeder.richest]), regular & ~empty)
-        * (victims[:, None] != rows),
-        1,
-        generator,
-    )[:, 0]
-    members = proposals[each, targets]
-    half = members * kmeans(points, members, 2, False, generator)
-
-    # Distance alone would aim every re-seed at a component with broad random effects.
-    log_likelihoods = joint.logsumexp(0)
-    surprise = (log_likelihoods.median() - log_likelihoods).clamp_min(0) + 1e-6
-    chances = torch.where((each % 4 == 0)[:, None], misfit, surprise) ** 2
-    seeds = points[each, draw(chances, 1, generator)[:, 0]]
-    distances = (points - seeds.unsqueeze(1)).square().sum(-1)
-    typical = max(4.0, joint.shape[1] / len(joint))
-    sizes = np.exp(generator.uniform(np.log(max(3.0, typical / 12)), np.log(typical), count))
-    sizes = sizes.astype(int).clip(0, joint.shape[1] - 1)
-    radius = distances.sort(-1).values[each, torch.tensor(sizes, device=joint.device)]
-    near = (distances <= radius[:, None]).to(joint.dtype)
+    views = seeder.views(seeder.richest, count, True)
+    points = views[torch.tensor(generator.permutation(count), device=joint.device)]
+    targets = moves.choose_targets(victims, seeder.points[seeder.richest])
+    half = moves.split(freed[each, targets], points)
+    near = moves.reseed(freed, points)
 
     splitting = (each % 2 == 1)[:, None]
-    proposals = proposals * (1 - near * ~splitting).unsqueeze(1)
+    proposals = freed * (1 - near * ~splitting).unsqueeze(1)
     proposals[each, targets] -= half * splitting
     proposals[each, victims] = torch.where(splitting, half, near)
     if victim is None and len(seeder.regular) > 1:
-        proposals[-2:] = _swaps(posterior, density, seeder, generator)
+        proposals[-2:] = _swaps(moves.posterior, density, seeder, generator)
     return proposals.clamp_min(0)
+
+
+class _Moves:
+    """The pieces of `count` moves from one fit. Each draws from the generator, so order matters."""
+
+    def __init__(
+        self, joint: Tensor, regular: Tensor, count: int, generator: np.random.Generator
+    ) -> None:
+        self.joint = joint
+        self.regular = regular
+        self.count = count
+        self.generator = generator
+        self.posterior = joint.softmax(0)
+        self.empty = (self.posterior.sum(-1) < 1e-6) & regular
+        self.each = torch.arange(count, device=joint.device)
+        self.components = torch.arange(len(joint), device=joint.device)
+
+    def choose_victims(self, victim: int | None) -> Tensor:
+        """[count] components to free: the one given, or mostly those that are missed least."""
+        if victim is None:
+            chances = _by_rank(removal_losses(self.joint), self.regular) + self.empty
+        else:
+            chances = (self.components == victim).to(self.joint.dtype)
+        return draw(chances, self.count, self.generator)
+
+    def merge(self, victims: Tensor) -> Tensor:
+        """[count, K, n] responsibilities, with each victim's given to a component it overlaps."""
+        posterior = self.posterior
+        profile = posterior / (posterior.norm(dim=-1, keepdim=True) + TINY)
+        overlap = (profile @ profile.T).fill_diagonal_(0)[victims] + 1e-3 * ~self.empty
+        overlap[self.each, victims] = 0
+        neighbors = self._one_each(overlap * self.regular)
+        merged = posterior.repeat(self.count, 1, 1)
+        merged[self.each, neighbors] += posterior[victims]
+        merged[self.each, victims] = 0
+        return merged
+
+    def choose_targets(self, victims: Tensor, points: Tensor) -> Tensor:
+        """[count] components to split: mostly those whose points stretch furthest."""
+        gains = _split_gains(self.posterior, points)
+        chances = _by_rank(-gains, self.regular & ~self.empty)
+        return self._one_each(chances * (victims[:, None] != self.components))
+
+    def split(self, members: Tensor, points: Tensor) -> Tensor:
+        """[count, n] one side of a cut by 2-means through the responsibilities `members`."""
+        return members * kmeans(points, members, 2, False, self.generator)
+
+    def reseed(self, freed: Tensor, points: Tensor) -> Tensor:
+        """[count, n] indicators of the units around a badly fitted one."""
+        centers = freed @ points / (freed.sum(-1, keepdim=True) + TINY)
+        misfit = (points - freed.mT @ centers).square().sum(-1)
+        # Distance alone would aim every re-seed at a component with broad random effects.
+        log_likelihoods = self.joint.logsumexp(0)
+        surprise = (log_likelihoods.median() - log_likelihoods).clamp_min(0) + 1e-6
+        chances = torch.where((self.each % 4 == 0)[:, None], misfit, surprise) ** 2
+        seeds = points[self.each, self._one_each(chances)]
+        distances = (points - seeds.unsqueeze(1)).square().sum(-1)
+        radius = distances.sort(-1).values[self.each, self._seed_sizes()]
+        return (distances <= radius[:, None]).to(self.joint.dtype)
+
+    def _seed_sizes(self) -> Tensor:
+        """[count] numbers of units, log-uniform up to the size of a typical component."""
+        n_components, n_units = self.joint.shape
+        typical = max(4.0, n_units / n_components)
+        least = max(3.0, typical / 12)
+        sizes = np.exp(self.generator.uniform(np.log(least), np.log(typical), self.count))
+        return torch.tensor(sizes.astype(int).clip(0, n_units - 1), device=self.joint.device)
+
+    def _one_each(self, chances: Tensor) -> Tensor:
+        return draw(chances, 1, self.generator)[:, 0]
 
 
 def _swaps(
@@ -124,9 +162,12 @@ def _swaps(
     """Two proposals in which components of different groups exchange their units."""
     number = np.cumsum([not group.noise for group in density.groups]) - 1
     home = torch.tensor(np.repeat(number, density.sizes), device=posterior.device)
-    regular, size = ~density.mixing.noise, len(posterior)
+    regular = ~density.mixing.noise
+    size = len(posterior)
     wishes = posterior @ (seeder.preferred[:, None] == home).to(posterior.dtype)
     chances = wishes * (home[:, None] != home) * outer(regular, regular)
     pairs = draw(chances.flatten() ** 2, 2, generator)[:, None]
-    first, second, rows = pairs // size, pairs % size, torch.arange(size, device=posterior.device)
+    first = pairs // size
+    second = pairs % size
+    rows = torch.arange(size, device=posterior.device)
     return posterior[torch.where(rows == first, second, torch.where(rows == second, first, rows))]

@@ -41,12 +41,8 @@ class Settings:
         for name, least in (("starts", 1), ("moves", 0)):
             if getattr(self, name) != "auto":
                 whole_number(f"{name} (or 'auto')", getattr(self, name), least, 100_000)
-        for name, least in (
-            ("max_iter", 0),
-            ("checkpoint_every", 1),
-            ("epochs", 1),
-            ("devices", 1),
-        ):
+        at_least = {"max_iter": 0, "checkpoint_every": 1, "epochs": 1, "devices": 1}
+        for name, least in at_least.items():
             whole_number(name, getattr(self, name), least)
         for name, least in (("seed", 0), ("batch_size", 1)):
             if getattr(self, name) is not None:
