@@ -27,10 +27,9 @@ class Coordinates:
         self.n_local = sum(slot.size for slot in self.slots if not slot.tied)
 
     def read(self) -> Tensor:
-        parts = [slot.get().detach() for slot in self.slots]
-        return torch.cat(
-            [p.reshape(*p.shape[:2], -1).expand(-1, self.components, -1) for p in parts], -1
-        )
+        values = [slot.get().detach() for slot in self.slots]
+        flat = [value.reshape(*value.shape[:2], -1) for value in values]
+        return torch.cat([value.expand(-1, self.components, -1) for value in flat], -1)
 
     def write(self, vector: Tensor, *, private: bool = False) -> None:
         for slot, part in zip(self.slots, vector.split(self.sizes, -1), strict=True):
@@ -69,23 +68,23 @@ class Coordinates:
         return value.detach(), gradient.detach(), hessian
 
     def jacobian(
-        self, function: Callable[[], Tensor], weights: Tensor | None = None
+        self, function: Callable[[], Tensor], multipliers: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Derivatives [..., d] of each output by its own component's parameters.
 
-        With `weights`, also the Hessian [S, K, d, d] of the weighted sum of the outputs; otherwise
-        that is empty. Both come from differentiating the gradient again, by the weights and by
-        the parameters.
+        With `multipliers`, also the Hessian [S, K, d, d] of the sum of the outputs times them;
+        otherwise that is empty. Both come from differentiating the gradient again, by the
+        multipliers and by the parameters.
         """
         with self.tracked() as leaf:
             output = function()
-            probe = torch.ones_like(output) if weights is None else weights.detach().clone()
+            probe = torch.ones_like(output) if multipliers is None else multipliers.detach().clone()
             probe.requires_grad_()
             (gradient,) = _grad((output * probe).sum(), [leaf], graph=True)
-            inputs = [probe] if weights is None else [probe, leaf]
+            inputs = [probe] if multipliers is None else [probe, leaf]
             results = [_grad(gradient[..., j].sum(), inputs) for j in range(self.size)]
         jacobian = torch.stack([result[0] for result in results], -1)
-        if weights is None:
+        if multipliers is None:
             return jacobian, jacobian.new_zeros(0)
         return jacobian, torch.stack([result[1] for result in results], -2)
 

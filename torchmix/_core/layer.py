@@ -171,7 +171,7 @@ class Layer(nn.Module):
         return (module for module in self.modules() if isinstance(module, Layer))
 
     def own_slots(self) -> list[Slot]:
-        """The parameters of this layer itself, without those of its parts."""
+        """The parameters of this layer itself, without those of the layers within it."""
         return [slot for slot in self._slots.values() if slot.trainable]
 
     def slots(self) -> list[Slot]:

@@ -26,10 +26,12 @@ class Newton:
     """
 
     def __init__(self, owner: Layer, name: str, slots: Sequence[Slot], components: int) -> None:
-        self.owner, self.name = owner, f"curvature_{name}"
+        self.owner = owner
+        self.name = f"curvature_{name}"
         self.coordinates = Coordinates(slots, components)
         self.lower, self.upper = self.coordinates.bounds()
-        size, shape = self.coordinates.size, (len(slots[0].get()), components)
+        size = self.coordinates.size
+        shape = (len(slots[0].get()), components)
         zeros = self.lower.new_zeros(size, size)
         owner.stack(self.name, zeros, shape, trainable=False, persistent=False)
 
@@ -51,13 +53,15 @@ class Newton:
         statistics = self.statistics(objective, refresh)
         origin = self.coordinates.read()
         direction = self._direction(origin, statistics, count)
-        best, value = origin, _decided(self.coordinates, statistics[f"{self.name}.value"])
+        best = origin
+        value = _decided(self.coordinates, statistics[f"{self.name}.value"])
         for length in (1.0, 0.4, 0.1, 0.01) if refresh else (1.0, 0.3):
             trial = (origin + length * direction).clamp(self.lower, self.upper)
             self.coordinates.write(trial)
             reached = _decided(self.coordinates, objective())
             better = reached > value
-            best, value = trial.where(better[..., None], best), reached.where(better, value)
+            best = trial.where(better[..., None], best)
+            value = reached.where(better, value)
         self.coordinates.write(best)
 
     def _direction(self, position: Tensor, statistics: Statistics, count: Tensor) -> Tensor:
@@ -67,7 +71,8 @@ class Newton:
             self.owner.put(self.name, -fresh / size)
         curvature = getattr(self.owner, self.name) * size
         gradient = statistics[f"{self.name}.gradient"]
-        n, escape = self.coordinates.n_local, fresh is not None
+        n = self.coordinates.n_local
+        escape = fresh is not None
 
         common = gradient[..., n:].sum(1, True).expand_as(gradient[..., n:])
         pull = torch.cat([gradient[..., :n], common], -1)
@@ -83,13 +88,15 @@ class Newton:
     ) -> Tensor:
         n = self.coordinates.n_local
         free = (~held).to(gradient.dtype)
-        gradient, curvature = gradient * free, curvature * outer(free, free)
+        gradient = gradient * free
+        curvature = curvature * outer(free, free)
         radius = 1 + position.abs() / 4
         if n == self.coordinates.size:
             return _Spectrum(curvature).step(gradient, radius, escape)
 
         # The tied parameters move by the Schur complement summed over components.
-        local, coupling = _Spectrum(curvature[..., :n, :n]), curvature[..., :n, n:]
+        local = _Spectrum(curvature[..., :n, :n])
+        coupling = curvature[..., :n, n:]
         reduced = local.solve(coupling)
         schur = (curvature[..., n:, n:] - coupling.mT @ reduced).sum(1, True)
         target = (gradient[..., n:] - times(reduced.mT, gradient[..., :n])).sum(1, True)
@@ -107,9 +114,9 @@ class _Spectrum:
     def __init__(self, curvature: Tensor) -> None:
         magnitude = diagonal(curvature).abs()
         scale = (magnitude + 1e-14 * magnitude.sum(-1, True) + TINY).rsqrt()
-        self.values, vectors = eigh(curvature * outer(scale, scale))
+        self.eigenvalues, vectors = eigh(curvature * outer(scale, scale))
         self.vectors = scale.unsqueeze(-1) * vectors
-        self.sizes = self.values.abs().clamp_min(1e-9)
+        self.sizes = self.eigenvalues.abs().clamp_min(1e-9)
 
     def solve(self, matrix: Tensor) -> Tensor:
         return self.vectors @ (self.vectors.mT @ matrix / self.sizes.unsqueeze(-1))
@@ -121,7 +128,7 @@ class _Spectrum:
         if escape:
             # At a saddle, such as a variance of exactly zero, there is no slope to follow.
             push = torch.minimum(self.sizes.rsqrt(), reach / 20)
-            saddle = (self.values < 0) & (self.sizes * push**2 > 1e-4)
+            saddle = (self.eigenvalues < 0) & (self.sizes * push**2 > 1e-4)
             length = torch.maximum(length, push * saddle)
         step = times(self.vectors, torch.minimum(length, reach).copysign(slope))
         return step / (step.abs() / radius).amax(-1, True).clamp_min(1)
@@ -134,10 +141,10 @@ def _decided(coordinates: Coordinates, value: Tensor) -> Tensor:
 
 def quasi_newton(coordinates: Coordinates, objective: Objective, steps: int) -> None:
     """L-BFGS, for modules with too many parameters for a Hessian. No component gets worse."""
-    origin, before = coordinates.read(), _decided(coordinates, objective())
-    leaves = [
-        slot.get().detach().clone().contiguous().requires_grad_() for slot in coordinates.slots
-    ]
+    origin = coordinates.read()
+    before = _decided(coordinates, objective())
+    copies = [slot.get().detach().clone().contiguous() for slot in coordinates.slots]
+    leaves = [copy.requires_grad_() for copy in copies]
     for slot, leaf in zip(coordinates.slots, leaves, strict=True):
         slot.set(leaf)
     optimizer = torch.optim.LBFGS(leaves, max_iter=steps, line_search_fn="strong_wolfe")

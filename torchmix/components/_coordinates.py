@@ -31,7 +31,8 @@ def inner_coordinates(
     constant_first: bool,
 ) -> InnerCoordinates:
     """`condensed` stands for the design's columns (the last are shared), then a column of ones."""
-    design, ones = condensed[:, :-1], condensed[:, -1]
+    design = condensed[:, :-1]
+    ones = condensed[:, -1]
     size = design.shape[1]
     penalized = [column for penalty in penalties for column in penalty.columns.tolist()]
     plain = sorted(set(range(size)) - set(penalized))
@@ -53,16 +54,18 @@ def inner_coordinates(
             own[:] = own @ np.linalg.qr(along[:, None], mode="complete")[0]
             frame = design @ own
 
-    weights, begin = np.zeros((len(penalties), n_local)), 0
-    for row, penalty in zip(weights, penalties, strict=True):
+    diagonals = np.zeros((len(penalties), n_local))
+    begin = 0
+    for row, penalty in zip(diagonals, penalties, strict=True):
         end = begin + len(penalty.columns)
         pick = np.eye(size)[:, penalty.columns] / np.sqrt(penalty.weights)
         pick -= own @ (frame.T @ design @ pick)
         padded = np.vstack([design @ pick, np.zeros((end - begin, end - begin))])
         _, spread, rotation = np.linalg.svd(padded, full_matrices=False)
         spread = spread.clip(1e-7 * spread.max() + 1e-150)
-        transform[:, begin:end], row[begin:end] = pick @ rotation.T / spread, spread**-2
+        transform[:, begin:end] = pick @ rotation.T / spread
+        row[begin:end] = spread**-2
         begin = end
     return InnerCoordinates(
-        transform=transform, constant=constant, penalty=weights, n_penalized=begin
+        transform=transform, constant=constant, penalty=diagonals, n_penalized=begin
     )

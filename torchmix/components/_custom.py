@@ -58,9 +58,8 @@ class CustomGroup(Group, saved_as="CustomGroup"):
         inputs = block.input(self, "inputs").flatten(0, 1)
 
         def finish(distribution: Distribution) -> Tensor:
-            if not isinstance(distribution, Distribution) or distribution.batch_shape != (
-                len(inputs),
-            ):
+            rows = (len(inputs),)
+            if not isinstance(distribution, Distribution) or distribution.batch_shape != rows:
                 raise TorchmixError(
                     "The module must return a torch distribution with one value for each row of "
                     f"its inputs (batch shape [{len(inputs)}]), not {distribution!r:.80}."

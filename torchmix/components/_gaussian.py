@@ -51,9 +51,9 @@ class Gaussian(Group, saved_as="Gaussian"):
             raise TorchmixError(
                 f"covariance must be a layer such as tm.covariances.AR1(), not {covariance!r}."
             )
-        effects = (
-            list(random) if isinstance(random, Sequence) else [] if random is None else [random]
-        )
+        if random is None:
+            random = []
+        effects = list(random) if isinstance(random, Sequence) else [random]
         if not all(isinstance(each, RandomEffects) for each in effects):
             raise TorchmixError(f"random must be tm.RandomEffects(...) or a list, not {random!r}.")
         self.predictor = Predictor(mean, shared)
@@ -114,9 +114,8 @@ class Gaussian(Group, saved_as="Gaussian"):
     def _solved(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
         """V, the Cholesky factor of its observed part, and V⁻¹e (0 where missing)."""
         matrix = self.matrix(block)
-        factor = cholesky(
-            observed_part(matrix, block.mask[:1] if block.dataset.complete else block.mask)
-        )
+        mask = block.mask[:1] if block.dataset.complete else block.mask
+        factor = cholesky(observed_part(matrix, mask))
         residuals = ((block.values - self.predictor(block)) * block.mask).unsqueeze(-1)
         return matrix, factor, torch.cholesky_solve(residuals, factor).squeeze(-1)
 
@@ -125,9 +124,8 @@ class Gaussian(Group, saved_as="Gaussian"):
         if self.independent:
             return self.curve(block), self.covariance.variances(block) * scale**2
         matrix, factor, solved = self._solved(block)
-        known = torch.linalg.solve_triangular(
-            factor, matrix * block.mask.unsqueeze(-1), upper=False
-        )
+        with_observed = matrix * block.mask.unsqueeze(-1)
+        known = torch.linalg.solve_triangular(factor, with_observed, upper=False)
         variance = (diagonal(matrix) - known.square().sum(-2)).clamp_min(0)
         return self.curve(block) + times(matrix, solved) * scale, variance * scale**2
 

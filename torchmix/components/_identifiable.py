@@ -17,7 +17,8 @@ from ._group import Group
 from ._normal import marginal_covariance
 
 # A few units settle it for most models. Many more are tried before a refusal.
-_UNITS, _VALUES = (12, 600), 40
+_UNITS = (12, 600)
+_VALUES = 40
 
 
 def refuse_unidentifiable(group: Group, dataset: Dataset) -> None:
@@ -55,7 +56,8 @@ def _derivatives(
     matrix: Callable[[Block], Tensor], coordinates: Coordinates, block: Block
 ) -> Tensor:
     """[entries of V, parameters], away from the defaults, whose zeros can hide a parameter."""
-    defaults, single = [slot.get() for slot in coordinates.slots], Coordinates(coordinates.slots, 1)
+    defaults = [slot.get() for slot in coordinates.slots]
+    single = Coordinates(coordinates.slots, 1)
     position = coordinates.read()[:, :1]
     single.write(position + 0.1 * position.new_tensor(np.cos(np.arange(single.size))))
     derivatives = single.jacobian(partial(matrix, block))[0][0, 0]
@@ -69,7 +71,8 @@ def _shortened(block: Block) -> Block:
     """At most `_VALUES` values of each unit."""
     if block.grid or block.length <= _VALUES:
         return block
-    lengths, half = block.counts.cpu().numpy()[:, None], _VALUES // 2
+    lengths = block.counts.cpu().numpy()[:, None]
+    half = _VALUES // 2
     # Neighbours show the serial correlation, and far values the random slopes and replicates.
     far = half + (np.linspace(0, 1, half) * (lengths - 1 - half)).astype(int)
     columns = np.maximum(np.arange(_VALUES), np.pad(far, ((0, 0), (half, 0))))

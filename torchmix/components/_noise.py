@@ -130,18 +130,18 @@ class _NoiseMean(Free):
 
 
 def _interpolation(points: list[str | float], wanted: list[str | float]) -> np.ndarray:
-    """[wanted, points] weights: linear in time within a condition, and flat beyond its ends.
+    """[wanted, points] shares: linear in time within a condition, and flat beyond its ends.
 
     A sample or condition that is unknown altogether gets the average of all points.
     """
     known, new = _conditions_and_times(points), _conditions_and_times(wanted)
-    weights = np.full((len(new), len(known)), 1 / len(known))
+    shares = np.full((len(new), len(known)), 1 / len(known))
     for condition, own in known.dropna().sort_values("time").groupby("condition"):
         rows = new.index[(new["condition"] == condition) & new["time"].notna()]
-        weights[rows] = 0
+        shares[rows] = 0
         for column, indicator in zip(own.index, np.eye(len(own)), strict=True):
-            weights[rows, column] = np.interp(new["time"][rows], own["time"], indicator)
-    return weights
+            shares[rows, column] = np.interp(new["time"][rows], own["time"], indicator)
+    return shares
 
 
 def _conditions_and_times(points: list[str | float]) -> pd.DataFrame:

@@ -39,7 +39,8 @@ class Offsets(Reader):
             if not np.iterable(size_factors):
                 raise TorchmixError(f"size_factors must be one of {_METHODS}, a column or a list.")
             size_factors = [float(factor) for factor in size_factors]
-        self.offset, self.size_factors = offset, size_factors
+        self.offset = offset
+        self.size_factors = size_factors
         named = isinstance(size_factors, str) and size_factors not in _METHODS
         self._column = str(size_factors) if named else None
 
@@ -102,9 +103,8 @@ def _median_ratios(summary: DataSummary, cells: pd.Index) -> np.ndarray:
     if table.wide:
         counts = pd.DataFrame(values, columns=table.column(CELL))
     else:
-        counts = (
-            pd.Series(values).groupby([table.unit_of_row(), table.column(CELL)]).mean().unstack()
-        )
+        keys = [table.unit_of_row(), table.column(CELL)]
+        counts = pd.Series(values).groupby(keys).mean().unstack()
     logs = np.log(counts[cells].where(counts[cells] > 0).dropna().to_numpy())
     if not len(logs):
         raise TorchmixError(

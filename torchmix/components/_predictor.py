@@ -159,7 +159,8 @@ class Predictor(Reader):
         return self(block) * scaling.scale + scaling.center
 
     def estimates(self) -> list[Estimate]:
-        frozen, n = self.frozen, self.n_local
+        frozen = self.frozen
+        n = self.n_local
         scaling = frozen.scaling
         center = scaling.center if scaling.centers is None else scaling.centers
         scale = scaling.scale if scaling.scales is None else scaling.scales[:, None]

@@ -44,7 +44,8 @@ class StudentT(Gaussian, saved_as="StudentT"):
 
     def reset(self, starts: int, like: Tensor) -> None:
         super().reset(starts, like)
-        initial, (lower, upper) = like.new_full((1,), math.log(self.df or 10)), _LOG_DF_RANGE
+        initial = like.new_full((1,), math.log(self.df or 10))
+        lower, upper = _LOG_DF_RANGE
         shape = (starts, self.n_components)
         self.stack("log_df", initial, shape, trainable=self.df is None, lower=lower, upper=upper)
 
@@ -63,9 +64,8 @@ class StudentT(Gaussian, saved_as="StudentT"):
     def errors(self, block: Block, generator: np.random.Generator) -> Tensor:
         df = self.log_df[0].exp().detach().cpu().numpy()
         mixing = generator.chisquare(df, (len(df), len(block))) / df
-        return super().errors(block, generator) * block.mask.new_tensor(mixing).rsqrt().unsqueeze(
-            -1
-        )
+        inflation = block.mask.new_tensor(mixing).rsqrt().unsqueeze(-1)
+        return super().errors(block, generator) * inflation
 
     def estimates(self) -> list[Estimate]:
         edge = (self.log_df <= _LOG_DF_RANGE[0]) | (self.log_df >= _LOG_DF_RANGE[1] - 1e-6)

@@ -86,8 +86,8 @@ class Woodbury:
         """Z of all levels, [n, m, q]."""
         block = self.block
         empty = block.mask.new_zeros(*block.mask.shape, 0)
-        parts = [effects.expanded(block)[0] for effects in self.random]
-        return torch.cat([empty, *parts], -1) * block.mask.unsqueeze(-1)
+        designs = [effects.expanded(block)[0] for effects in self.random]
+        return torch.cat([empty, *designs], -1) * block.mask.unsqueeze(-1)
 
     def _factor(self) -> Tensor:
         """L of all levels, block-diagonal, [S, K, q, q]."""
@@ -97,27 +97,31 @@ class Woodbury:
             blocks += [effects.factor()] * copies
         if len(blocks) == 1:
             return blocks[0]
-        size, before, total = sum(b.shape[-1] for b in blocks), 0, blocks[0].new_zeros(())
-        for part in blocks:
-            after = size - before - part.shape[-1]
-            total = total + torch.nn.functional.pad(part, (before, after, before, after))
-            before += part.shape[-1]
+        size = sum(b.shape[-1] for b in blocks)
+        before = 0
+        total = blocks[0].new_zeros(())
+        for factor in blocks:
+            after = size - before - factor.shape[-1]
+            total = total + torch.nn.functional.pad(factor, (before, after, before, after))
+            before += factor.shape[-1]
         return total
 
     def _cross_products(self) -> tuple[Tensor, Tensor, Tensor]:
         """Z'Z [q, q, n], Z'W [q, p + 1, n] and W'W [(p + 1)², n]."""
 
+        def product(left: Tensor, right: Tensor) -> Tensor:
+            return (left.mT @ right).movedim(0, -1).contiguous()
+
         def compute() -> tuple[Tensor, Tensor, Tensor]:
-            z, w = self._design(), self._targets() * self.block.mask.unsqueeze(-1)
-            own, mixed, plain = (
-                (a.mT @ b).movedim(0, -1).contiguous() for a, b in ((z, z), (z, w), (w, w))
-            )
-            return own, mixed, plain.flatten(0, 1)
+            z = self._design()
+            w = self._targets() * self.block.mask.unsqueeze(-1)
+            return product(z, z), product(z, w), product(w, w).flatten(0, 1)
 
         return self.block.memo((self.predictor.key, "cross-products"), compute)
 
     def _project(self, own: Tensor, mixed: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        left, size = self._factor().mT * variance.rsqrt().unsqueeze(-1), len(own)
+        left = self._factor().mT * variance.rsqrt().unsqueeze(-1)
+        size = len(own)
         if size <= _UNROLLED:
             both = (left[..., :, None, :, None] * left[..., None, :, None, :]).flatten(-2)
             inner = both @ own.flatten(0, 1)
@@ -128,7 +132,8 @@ class Woodbury:
 
     def _whiten(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """log det R, the whitened columns [S, K, c, n, m], log det M and G [S, K, q, c, n]."""
-        block, shape = self.block, self.predictor.coefficients.shape[:2]
+        block = self.block
+        shape = self.predictor.coefficients.shape[:2]
         columns = columns.expand(*shape, *columns.shape[2:])
         if not self.random:
             whitened, volume = self.covariance.whiten(block, columns)
@@ -139,9 +144,8 @@ class Woodbury:
         joined = torch.cat([design.expand(*shape, *design.shape), columns], 2)
         whitened, volume = self.covariance.whiten(block, joined)
         if size <= 2:
-            products = torch.stack(
-                [(whitened[:, :, j, None] * whitened).sum(-1) for j in range(size)], 2
-            )
+            rows = [(whitened[:, :, j, None] * whitened).sum(-1) for j in range(size)]
+            products = torch.stack(rows, 2)
         else:
             products = torch.einsum("skanm,skbnm->skabn", whitened[:, :, :size], whitened)
         left = self._factor().mT
@@ -158,7 +162,8 @@ def _eliminate(inner: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor = cholesky(inner.movedim(-1, 2))
         solved = torch.linalg.solve_triangular(factor, right.movedim(-1, 2), upper=False)
         return log_determinant(factor), solved.movedim(2, -1)
-    rows, volume = [], inner.new_zeros(())
+    rows = []
+    volume = inner.new_zeros(())
     for j in range(size):
         pivot = inner[:, :, :1, :1]
         scale = pivot.rsqrt()

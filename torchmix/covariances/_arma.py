@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Estimate
@@ -24,7 +25,8 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
         self, p: int = 1, q: int = 0, *, tied: bool = False, by: str | None = None
     ) -> None:
         super().__init__(tied=tied, by=by)
-        self.p, self.q = whole_number("p", p, 0, 12), whole_number("q", q, 0, 12)
+        self.p = whole_number("p", p, 0, 12)
+        self.q = whole_number("q", q, 0, 12)
         if p + q == 0:
             raise TorchmixError("ARMA(0, 0) has no correlation. Use Spherical().")
 
@@ -32,9 +34,8 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
         super().reset(shape, like)
         initial = like.new_zeros(self.p + self.q)
         initial[0] = 0.3 if self.p else -0.3
-        self.stack(
-            "raw_partial", initial, shape, tied=self.tied, lower=-ATANH_LIMIT, upper=ATANH_LIMIT
-        )
+        limit = ATANH_LIMIT
+        self.stack("raw_partial", initial, shape, tied=self.tied, lower=-limit, upper=limit)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         partial = self.raw_partial.tanh()
@@ -43,7 +44,7 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
     def autocorrelations(self, longest: int) -> Tensor:
         """[S, K, more than `longest`], from the stationary covariance of the state-space form."""
         phi, theta = self.coefficients()
-        size, pad = max(self.p, self.q + 1), torch.nn.functional.pad
+        size = max(self.p, self.q + 1)
         eye = identity(size, phi)
         transition = outer(pad(phi, (0, size - self.p)), eye[0]) + pad(eye[1:], (0, 0, 0, 1))
         shock = pad(pad(theta, (1, 0), value=1.0), (0, size - self.q - 1))
@@ -52,10 +53,8 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
         state = torch.linalg.solve_ex(system, outer(shock, shock).flatten(-2).unsqueeze(-1)).result
         columns = state.reshape(*phi.shape[:2], size, size)[..., :1]
         while columns.shape[-1] <= longest:
-            columns, transition = (
-                torch.cat([columns, transition @ columns], -1),
-                transition @ transition,
-            )
+            columns = torch.cat([columns, transition @ columns], -1)
+            transition = transition @ transition
         return columns[..., 0, :] / columns[..., 0, :1]
 
     def correlation(self, block: Block) -> Tensor:

@@ -56,9 +56,8 @@ class Covariance(Reader):
         mask = block.mask
         if self.independent:
             variances = self.variances(block)
-            return columns * (mask * variances.rsqrt()).unsqueeze(2), (variances.log() * mask).sum(
-                -1
-            )
+            whitened = columns * (mask * variances.rsqrt()).unsqueeze(2)
+            return whitened, (variances.log() * mask).sum(-1)
         factor = cholesky(observed_part(self.matrix(block), mask))
         solved = torch.linalg.solve_triangular(factor, (columns * mask).movedim(2, -1), upper=False)
         return solved.movedim(-1, 2), log_determinant(factor)
@@ -68,7 +67,7 @@ class Covariance(Reader):
         return False
 
     def maximize(self, block: Block, scatter: Tensor, count: Tensor, first: bool) -> None:
-        """The M-step from weighted residual products and their weights.
+        """The M-step from weighted residual products and the summed responsibilities.
 
         Independent layers get both for each cell, [S, K, m]; others [S, K, m, m] and [S, K, 1].
         """
@@ -115,9 +114,8 @@ def matrix_estimates(
     size = len(names)
     boundary = boundary.expand(*boundary.shape[:-1], size)
     rows, columns = np.tril_indices(size, -1)
-    pairs = [
-        f"{prefix}covariance[{names[j]},{names[i]}]" for i, j in zip(rows, columns, strict=True)
-    ]
+    below = zip(rows, columns, strict=True)
+    pairs = [f"{prefix}covariance[{names[j]},{names[i]}]" for i, j in below]
     variances = [f"{prefix}variance[{name}]" for name in names]
     edge = boundary[..., rows.tolist()] | boundary[..., columns.tolist()]
     return [

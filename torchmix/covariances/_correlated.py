@@ -184,18 +184,18 @@ class Exchangeable(Correlated, saved_as="covariances.Exchangeable"):
 
     def whiten(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
         # Given the j values before it, a value's mean and variance follow from their sum alone.
-        mask, variances = block.mask, self.variances(block)
+        mask = block.mask
+        variances = self.variances(block)
         series = block.input(self, "series")
         first, before = block.memo((self.key, "runs"), lambda: _runs(series, mask))
         rho = self.rho.unsqueeze(-1)
-        weight = rho / (1 + (before - 1) * rho)
-        remaining = 1 - before * rho * weight
+        slope = rho / (1 + (before - 1) * rho)
+        remaining = 1 - before * rho * slope
         columns = columns * (mask * variances.rsqrt()).unsqueeze(2)
         earlier = columns.cumsum(-1) - columns
         earlier = earlier - earlier.gather(-1, first.expand(earlier.shape))
-        innovations = (columns - weight.unsqueeze(2) * earlier) * (
-            mask * remaining.rsqrt()
-        ).unsqueeze(2)
+        gain = mask * remaining.rsqrt()
+        innovations = (columns - slope.unsqueeze(2) * earlier) * gain.unsqueeze(2)
         return innovations, ((variances * remaining).log() * mask).sum(-1)
 
     def estimates(self, scale: float) -> list[Estimate]:

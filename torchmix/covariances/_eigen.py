@@ -86,7 +86,8 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
 
     def orientation(self) -> Tensor:
         half = lower_triangle(self.rotation, self.size, -1) / 2
-        skew, eye = half - half.mT, identity(self.size, half)
+        skew = half - half.mT
+        eye = identity(self.size, half)
         return self.axes @ torch.linalg.solve_ex(eye - skew, eye + skew).result
 
     def variances(self, block: Block) -> Tensor:
@@ -99,7 +100,7 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
         return axes * self.eigenvalues().unsqueeze(-2) @ axes.mT
 
     def closed_form(self, block: Block) -> bool:
-        # With missing values, independent cells have unequal weights and no closed form.
+        # With missing values, independent cells have unequal counts and no closed form.
         return super().closed_form(block) and (self.saturated or block.dataset.complete)
 
     def maximize(self, block: Block, scatter: Tensor, count: Tensor, first: bool) -> None:
@@ -179,28 +180,26 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
         self, variances: Tensor, count: Tensor, identical: Tensor, turns: int
     ) -> tuple[Tensor, Tensor]:
         """Own volumes and a common shape, in turn. `identical` units say nothing of the shape."""
-        log_volume, weights = self.log_volume, count * ~identical + TINY
+        log_volume = self.log_volume
+        informative = count * ~identical + TINY
         for _ in range(turns):
-            log_shape = (weights * variances / log_volume.exp()).sum(1, keepdim=True).log()
+            log_shape = (informative * variances / log_volume.exp()).sum(1, keepdim=True).log()
             log_shape = log_shape - log_shape.mean(-1, keepdim=True)
             log_volume = (variances / log_shape.exp()).mean(-1, keepdim=True).log()
         return log_volume.where(~identical, self.floors.log().mean()), log_shape
 
     def rescale(self, factor: Tensor) -> None:
         shift = factor.log()[..., None]
-        self.put(
-            "log_volume", self.log_volume + (shift.mean(1, True) if self._volume == "E" else shift)
-        )
+        if self._volume == "E":
+            shift = shift.mean(1, True)
+        self.put("log_volume", self.log_volume + shift)
 
     def estimates(self, scale: float) -> list[Estimate]:
         tied = "V" not in (self._volume, self._shape, self._axes)
         found = self.matrix_estimates(scale, tied)
         if self._shape == "I":
-            return [
-                Estimate(
-                    ["variance"], found[0].value[..., :1], "log", tied, self.singular[..., None] > 0
-                )
-            ]
+            edge = self.singular[..., None] > 0
+            return [Estimate(["variance"], found[0].value[..., :1], "log", tied, edge)]
         return found if self.saturated else found[:1]
 
 

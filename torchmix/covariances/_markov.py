@@ -26,18 +26,17 @@ class Markov(Serial):
         if self.factor is None:
             size = variances * remaining
         else:
-            columns, size = columns * variances.rsqrt().unsqueeze(2), remaining
+            columns = columns * variances.rsqrt().unsqueeze(2)
+            size = remaining
         gain = block.mask * size.rsqrt()
-        innovations = torch.addcmul(
-            gain.unsqueeze(2) * columns,
-            (gain * carried).unsqueeze(2),
-            _preceding(columns, previous),
-            value=-1,
-        )
+        scaled = gain.unsqueeze(2) * columns
+        slope = (gain * carried).unsqueeze(2)
+        innovations = torch.addcmul(scaled, slope, _preceding(columns, previous), value=-1)
         return innovations, ((variances * remaining).log() * block.mask).sum(-1)
 
     def _lags(self, block: Block, previous: Tensor | None) -> tuple[Tensor, Tensor]:
-        clock, series = block.input(self, "clock"), block.input(self, "series")
+        clock = block.input(self, "clock")
+        series = block.input(self, "series")
         follows = block.mask.cumsum(-1) > 1
         linked = (series == _preceding(series, previous)) * follows * block.mask
         return torch.where(linked > 0, clock - _preceding(clock, previous), 1.0), linked

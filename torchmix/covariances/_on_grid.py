@@ -65,9 +65,8 @@ class OnGrid(Floored):
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         self.constant("floors", self.frozen.floors, like)
-        self.constant(
-            "relative_scales", np.broadcast_to(self.frozen.relative_scales, self.size).copy(), like
-        )
+        scales = np.broadcast_to(self.frozen.relative_scales, self.size).copy()
+        self.constant("relative_scales", scales, like)
         self.stack("singular", like.new_zeros(()), shape, tied=self.tied, trainable=False)
 
     def full_matrix(self) -> Tensor:

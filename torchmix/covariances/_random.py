@@ -93,9 +93,9 @@ class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
             # These structures hold for the coefficients that the user sees: only rescale them.
             reported = np.linalg.inv(self.basis.reporting())
             squares = ((columns @ reported) ** 2).sum(0)
-            transform = reported / np.sqrt(
-                squares if self.structure == "diagonal" else squares.mean()
-            )
+            if self.structure == "identity":
+                squares = squares.mean()
+            transform = reported / np.sqrt(squares)
         self.frozen = EffectsFacts(transform=transform)
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
@@ -159,13 +159,6 @@ class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
         root = self.to_user @ self.factor() * scale
         found = matrix_estimates(root @ root.mT, self.basis.names(), prefix, self.tied, vanished)
         if self.structure == "identity":
-            return [
-                Estimate(
-                    [f"{prefix}variance"],
-                    found[0].value[..., :1],
-                    "log",
-                    self.tied,
-                    vanished[..., :1],
-                )
-            ]
+            variance = found[0].value[..., :1]
+            return [Estimate([f"{prefix}variance"], variance, "log", self.tied, vanished[..., :1])]
         return found if self.structure == "full" else found[:1]

@@ -52,9 +52,8 @@ class Scaled(Floored):
     def freeze(self, summary: DataSummary) -> None:
         levels = summary.levels(self.factor) if self.factor else [None]
         check_width(len(levels), repr(self), "Use a factor with fewer levels, or Spherical().")
-        self.frozen = ScaledFacts(
-            levels=levels, **vars(freeze_floors(summary, self.factor, levels))
-        )
+        floors = freeze_floors(summary, self.factor, levels)
+        self.frozen = ScaledFacts(levels=levels, **vars(floors))
 
     def encode(self, frame: pd.DataFrame) -> Encoded:
         if self.factor is None:
@@ -82,9 +81,8 @@ class Scaled(Floored):
         return self.variance
 
     def rescale(self, factor: Tensor) -> None:
-        self.put(
-            "log_variance", (self.log_variance + factor.log()[..., None]).clamp_min(self.log_floors)
-        )
+        shifted = self.log_variance + factor.log()[..., None]
+        self.put("log_variance", shifted.clamp_min(self.log_floors))
 
     def floored(self) -> Tensor:
         return (self.log_variance <= self.log_floors + math.log(AT_FLOOR)).sum(-1)

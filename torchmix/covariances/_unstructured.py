@@ -30,7 +30,8 @@ class Full(OnGrid, saved_as="covariances.Full"):
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
-        size, tied = self.size, self.tied
+        size = self.size
+        tied = self.tied
         lower = tuple((np.log(self.frozen.floors) / 2 - 1e-3).tolist())
         self.stack("log_pivot", like.new_zeros(size), shape, tied=tied, lower=lower)
         self.stack("below", like.new_zeros(size * (size - 1) // 2), shape, tied=tied)
@@ -106,7 +107,8 @@ class CommonCorrelation(OnGrid, saved_as="covariances.CommonCorrelation"):
         self.put("log_scale", self.log_scale + factor.log().unsqueeze(-1) / 2)
 
     def estimates(self, scale: float) -> list[Estimate]:
-        names, edge = self.cell_names(), (self.singular > 0)[..., None]
+        names = self.cell_names()
+        edge = (self.singular > 0)[..., None]
         variances = self.matrix_estimates(scale, self.tied)[0]
         pairs = matrix_estimates(self.correlation(), names, "", True, edge)[1]
         renamed = [name.replace("covariance", "correlation", 1) for name in pairs.names]

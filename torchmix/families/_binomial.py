@@ -69,15 +69,15 @@ class Binomial(ExponentialCounts, saved_as="Binomial"):
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        trials, values = self._trials(layout.frame), layout.values.detach().cpu().numpy()
+        trials = self._trials(layout.frame)
+        values = layout.values.detach().cpu().numpy()
         if layout.columns is not None:
             trials = np.where(np.isin(np.arange(values.shape[1]), layout.columns), 0.0, np.inf)
             trials[layout.columns] = self._trials(layout.frame)
         if (excess := values > (trials if layout.grid else trials[layout.index])).any():
             first = int(excess.argmax())
-            place = layout.table.where(
-                first if layout.source is None else int(layout.source.flat[first])
-            )
+            position = first if layout.source is None else int(layout.source.flat[first])
+            place = layout.table.where(position)
             raise TorchmixError(
                 f"{place} holds {values.flat[first]:g} successes, more than its trials. Give the "
                 "number of trials, or their column, with trials=."
@@ -116,10 +116,11 @@ class Binomial(ExponentialCounts, saved_as="Binomial"):
 
     def base_measure(self, block: Block) -> Tensor:
         def choices() -> Tensor:
-            trials, values = self.exposure(block), block.values
-            return (
-                (trials + 1).lgamma() - (values + 1).lgamma() - (trials - values + 1).lgamma()
-            ).sum(-1)
+            trials = self.exposure(block)
+            values = block.values
+            failures = trials - values
+            each = (trials + 1).lgamma() - (values + 1).lgamma() - (failures + 1).lgamma()
+            return each.sum(-1)
 
         return block.memo((self.key, "log choices"), choices)
 

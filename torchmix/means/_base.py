@@ -26,7 +26,7 @@ class Penalty:
 
     name: str
     columns: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # the penalty's positive eigenvalues
     criterion: str
     smoothing: float | None
 
@@ -108,9 +108,9 @@ class NonlinearMean(Mean):
         raise NotImplementedError
 
     def start_statistics(
-        self, inputs: Tensor, weights: Tensor, totals: Tensor
+        self, inputs: Tensor, responsibilities: Tensor, totals: Tensor
     ) -> dict[str, Tensor]:
-        """Sums for `start`, from each row's weight and weighted value, [S, K, rows]."""
+        """Sums for `start`, from each row's responsibilities and weighted values, [S, K, rows]."""
         return {}
 
     def start(self, statistics: dict[str, Tensor]) -> None:
@@ -129,7 +129,8 @@ class Curve(LinearMean):
     ) -> None:
         super().__init__()
         self.df = None if df is None else whole_number("df", df, self.least_df)
-        self.on, self.by = on, by
+        self.on = on
+        self.by = by
 
     def default_df(self, distinct: int) -> int:
         return min(max(distinct // 2 + 1, min(4, distinct)), 8 if distinct <= 50 else 5)
@@ -189,7 +190,8 @@ class Curve(LinearMean):
     def design(self, frame: pd.DataFrame) -> np.ndarray:
         frozen = self.frozen
         x = (frame[self.on or TIME].to_numpy(dtype=float) - frozen.origin) / frozen.length
-        basis, ones = self.basis(x), np.ones((len(x), 1))
+        basis = self.basis(x)
+        ones = np.ones((len(x), 1))
         if self.by is None:
             return np.hstack([ones, basis])
         member = np.eye(len(frozen.levels))[positions_in(frozen.levels, frame, self.by)]

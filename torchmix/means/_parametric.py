@@ -73,7 +73,8 @@ class Free(LinearMean, saved_as="means.Free"):
         return np.eye(len(points))[positions_in(points, self._points(frame), POINT, remedy)]
 
     def drawn(self, frame: pd.DataFrame) -> np.ndarray:
-        points, wanted = self.frozen.points, self._points(frame)[POINT].to_numpy()
+        points = self.frozen.points
+        wanted = self._points(frame)[POINT].to_numpy()
         if wanted.dtype == object or wanted.min() < points[0] or wanted.max() > points[-1]:
             return self.design(frame)
         return np.column_stack([np.interp(wanted, points, row) for row in np.eye(len(points))])
@@ -142,12 +143,15 @@ class Polynomial(Curve, saved_as="means.Polynomial"):
         return [variable if j == 1 else f"{variable}^{j}" for j in range(1, count + 1)]
 
     def reporting(self) -> np.ndarray:
-        origin, length, size = self.frozen.origin, self.frozen.length, self.degree + 1
+        origin = self.frozen.origin
+        length = self.frozen.length
+        size = self.degree + 1
         expand = np.zeros((size, size))  # ((t - origin) / length)**j in powers of t
         for j in range(size):
             for i in range(j + 1):
                 expand[i, j] = math.comb(j, i) * (-origin) ** (j - i) / length**j
-        matrix, levels = np.eye(len(self.names())), len(self.frozen.levels)
+        matrix = np.eye(len(self.names()))
+        levels = len(self.frozen.levels)
         for level in range(levels):
             own = self.level_columns(level)
             matrix[np.ix_(own, own)] = expand[1:, 1:]

@@ -65,18 +65,14 @@ class Smooth(Curve):
         return min(distinct, 20) if distinct <= 50 else 10
 
     def penalties(self) -> list[Penalty]:
-        weights = self.frozen.weights
-        return [
-            Penalty(
-                title,
-                self.level_columns(i)[-len(weights) :],
-                weights,
-                self.criterion,
-                self.smoothing,
-            )
-            for i, title in enumerate(self.frozen.titles)
-            if self.smoothing != 0
-        ]
+        if self.smoothing == 0:
+            return []
+        eigenvalues = self.frozen.weights
+        found = []
+        for level, title in enumerate(self.frozen.titles):
+            columns = self.level_columns(level)[-len(eigenvalues) :]
+            found.append(Penalty(title, columns, eigenvalues, self.criterion, self.smoothing))
+        return found
 
 
 class ThinPlate(Smooth, saved_as="means.ThinPlate"):
@@ -91,16 +87,17 @@ class ThinPlate(Smooth, saved_as="means.ThinPlate"):
         sizes, vectors = np.linalg.eigh(kernel)
         leading = np.argsort(-np.abs(sizes))[: curve.df]
         sizes, vectors = sizes[leading], vectors[:, leading]
-        # A natural spline's kernel weights are orthogonal to straight lines.
+        # A natural spline's kernel coefficients are orthogonal to straight lines.
         allowed = linalg.null_space(np.vander(knots, 2).T @ vectors)
-        weights, rotation = _diagonalized(allowed.T * sizes @ allowed, 0)
-        heights, line = vectors * sizes @ allowed @ rotation, np.vander(knots, 2)
+        eigenvalues, rotation = _diagonalized(allowed.T * sizes @ allowed, 0)
+        heights = vectors * sizes @ allowed @ rotation
+        line = np.vander(knots, 2)
         # Without their straight parts and at unit size, the coefficients are on the values' scale.
         heights -= line @ np.linalg.pinv(line) @ heights
         size = heights.std(0)
-        return ThinPlateFacts(
-            **vars(curve), knots=knots, heights=heights / size, weights=weights / size**2
-        )
+        heights = heights / size
+        eigenvalues = eigenvalues / size**2
+        return ThinPlateFacts(**vars(curve), knots=knots, heights=heights, weights=eigenvalues)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack([x, natural_spline(self.frozen.knots, self.frozen.heights, x)])
@@ -116,9 +113,9 @@ class PSpline(Smooth, saved_as="means.PSpline"):
         df = curve.df
         step = 1 / (df - 3)
         differences = np.diff(np.eye(df), 2, axis=0)
-        weights, rotation = _diagonalized(differences.T @ differences / step**3, 2)
+        eigenvalues, rotation = _diagonalized(differences.T @ differences / step**3, 2)
         knots = np.arange(-3, df + 1) * step
-        return PSplineFacts(**vars(curve), knots=knots, rotation=rotation, weights=weights)
+        return PSplineFacts(**vars(curve), knots=knots, rotation=rotation, weights=eigenvalues)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack([x, b_splines(self.frozen.knots, 3, x) @ self.frozen.rotation])
@@ -165,8 +162,8 @@ class CyclicSpline(Smooth, saved_as="means.CyclicSpline"):
         following = np.roll(curvature, -1, axis=0)
         cross = curvature.T @ following
         penalty = (2 * curvature.T @ curvature + (cross + cross.T) / 2) / (3 * df)
-        weights, heights = _diagonalized(penalty, 1)
-        return CyclicFacts(**vars(curve), heights=heights, weights=weights)
+        eigenvalues, heights = _diagonalized(penalty, 1)
+        return CyclicFacts(**vars(curve), heights=heights, weights=eigenvalues)
 
     @staticmethod
     def _spline(heights: np.ndarray) -> interpolate.CubicSpline:

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError, number
 from .._core.layer import Estimate
-from .._core.linalg import TINY, diagonal, identity, solve_arrow
+from .._core.linalg import TINY, diagonal, identity, outer, solve_arrow
 from ..data._table import TIME
 from ..design._summary import DataSummary
 from ._base import NonlinearMean, Standardization
 
-_PERIODS, _SHIFTS = 40, 12
+_PERIODS = 40
+_SHIFTS = 12
 
 
 class SinusoidFacts(Standardization):
@@ -71,32 +72,32 @@ class Sinusoid(NonlinearMean, saved_as="means.Sinusoid"):
         self.constant("frequencies", 2 * math.pi * self.frozen.cycles, like)
         self.stack("coefficients", like.new_zeros(4), shape)
         self.stack("phase", like.new_zeros(1), shape)
-        self.stack(
-            "frequency", self.frequencies[:1], shape, tied=True, trainable=self.period is None
-        )
+        estimated = self.period is None
+        self.stack("frequency", self.frequencies[:1], shape, tied=True, trainable=estimated)
 
     def forward(self, inputs: Tensor) -> Tensor:
         t = inputs[:, 0]
         level, slope, amplitude, growth = self.coefficients.unsqueeze(-1).unbind(-2)
-        return (
-            level + slope * t + (amplitude + growth * t) * (self.frequency * t - self.phase).sin()
-        )
+        wave = (self.frequency * t - self.phase).sin()
+        return level + slope * t + (amplitude + growth * t) * wave
 
     def start_statistics(
-        self, inputs: Tensor, weights: Tensor, totals: Tensor
+        self, inputs: Tensor, responsibilities: Tensor, totals: Tensor
     ) -> dict[str, Tensor]:
         # For a given period, every shift is a linear model within these six columns.
         t = inputs[:, 0].expand(len(self.frequencies), -1)
-        sin, cos = (self.frequencies[:, None] * t).sin(), (self.frequencies[:, None] * t).cos()
+        angles = self.frequencies[:, None] * t
+        sin, cos = angles.sin(), angles.cos()
         columns = torch.stack([torch.ones_like(t), t, sin, t * sin, cos, t * cos], -1)
-        products = [weights @ (c.unsqueeze(-1) * c.unsqueeze(-2)).flatten(-2) for c in columns]
+        products = [responsibilities @ outer(c, c).flatten(-2) for c in columns]
         return {
             "wave.gram": torch.stack(products, 2).unflatten(-1, (6, 6)),
             "wave.target": torch.einsum("skr,prc->skpc", totals, columns),
         }
 
     def start(self, statistics: dict[str, Tensor]) -> None:
-        gram, target = statistics["wave.gram"], statistics["wave.target"]
+        gram = statistics["wave.gram"]
+        target = statistics["wave.target"]
         phases = torch.arange(_SHIFTS, dtype=gram.dtype, device=gram.device) * math.pi / _SHIFTS
         eye = identity(6, gram)
         waves = phases.cos()[:, None, None] * eye[2:4] - phases.sin()[:, None, None] * eye[4:]
@@ -116,7 +117,9 @@ class Sinusoid(NonlinearMean, saved_as="means.Sinusoid"):
 
     def estimates(self) -> list[Estimate]:
         frozen = self.frozen
-        origin, length, t = frozen.origin, frozen.length, frozen.variable
+        origin = frozen.origin
+        length = frozen.length
+        t = frozen.variable
         level, slope, amplitude, growth = (self.coefficients * frozen.scale).split(1, -1)
         sign = (amplitude * self.frequency).detach().sign()
         period = 2 * math.pi * length / self.frequency.abs()

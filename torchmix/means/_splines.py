@@ -21,13 +21,12 @@ def quantile_knots(values: np.ndarray, frequencies: np.ndarray, count: int) -> n
     levels = np.linspace(0, 1, count + 2)
     ends = np.cumsum(frequencies)
     rank = levels * (ends[-1] - 1)
-    below, above = (
-        values[np.searchsorted(ends, f(rank), side="right")] for f in (np.floor, np.ceil)
-    )
+    below = values[np.searchsorted(ends, np.floor(rank), side="right")]
+    above = values[np.searchsorted(ends, np.ceil(rank), side="right")]
     knots = below + (rank - np.floor(rank)) * (above - below)
-    if (np.diff(knots) <= 0).any() or (
-        count + 4 >= len(values) and frequencies.min() < frequencies.max()
-    ):
+    coincide = (np.diff(knots) <= 0).any()
+    crowded = count + 4 >= len(values) and frequencies.min() < frequencies.max()
+    if coincide or crowded:
         # Uneven frequencies would leave an interval without data.
         knots = np.quantile(values, levels)
     return knots[1:-1]

@@ -90,7 +90,8 @@ class Membership(Layer):
         self._noise_flags = noise
         self.register_buffer("noise", torch.tensor(noise, device=like.device), persistent=False)
         self.constant("caps", caps, like)
-        shape, terms = (starts, 1), len(self.frozen.transform)
+        shape = (starts, 1)
+        terms = len(self.frozen.transform)
         self.stack("logits", like.new_zeros(len(noise), terms), shape, tied=True)
         self.stack("status", like.new_zeros(len(noise)), shape, tied=True, trainable=False)
 
@@ -128,7 +129,8 @@ class Membership(Layer):
 
     def statistics(self, block: Block, responsibilities: Tensor) -> Statistics:
         """Gradient and information of the logit model."""
-        design, prior = block.input(self, "design"), self._within(block).exp()
+        design = block.input(self, "design")
+        prior = self._within(block).exp()
         responsibilities = responsibilities.double() * ~self.noise[:, None]
         expected = prior * responsibilities.sum(1, keepdim=True)
         own = (expected @ outer(design, design).flatten(1)).unflatten(-1, (design.shape[1], -1))
@@ -164,7 +166,8 @@ class Membership(Layer):
 
     def _capped(self, share: Tensor) -> Tensor:
         """The noise weights that maximise Σ share · log weight under the caps."""
-        weights, capped = share, torch.zeros_like(self.noise)
+        weights = share
+        capped = torch.zeros_like(self.noise)
         for _ in range(self.n_noise):
             capped = capped | (weights > self.caps)
             rest = (1 - (self.caps * capped).sum(-1, True)) / (share * ~capped).sum(-1, True)
@@ -186,7 +189,8 @@ class Membership(Layer):
 
     def estimates(self) -> list[tuple[int, Estimate]]:
         """Each with the number of its component."""
-        count, edge = len(self._noise_flags), self._on_boundary()
+        count = len(self._noise_flags)
+        edge = self._on_boundary()
         weights = self.log_weights()[..., :1].exp()
         found = [
             (k, Estimate(["weight"], weights[:, k, None], "logit", boundary=edge[:, k, None, None]))
