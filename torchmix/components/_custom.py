@@ -22,9 +22,25 @@ from ._group import Group
 class CustomGroup(Group, saved_as="CustomGroup"):
     """Components defined by a module that returns a `torch.distributions.Distribution`.
 
+    f_k(y) = Π_j p(y_j), where p = module(x_j) with the parameters of component k.
+
     The module maps inputs [rows, len(on)] to a distribution with one independent value for each
     row, in the data's units. Its parameters must be unconstrained. Each component fits its own
     copy by Newton steps, so the module should have tens of parameters and not thousands.
+
+    Example:
+        >>> import torchmix as tm
+        >>> import torch
+        >>> class Waiting(torch.nn.Module):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.log_rate = torch.nn.Parameter(torch.zeros(()))
+        ...     def forward(self, x):
+        ...         return torch.distributions.Exponential(self.log_rate.exp().expand(len(x)))
+        >>> data = tm.Profiles.from_matrix([[1, 2], [3, 6]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.CustomGroup(1, Waiting())), data)
+        >>> fit.curves()[0].round(2).tolist()
+        [3.0, 3.0]
     """
 
     predictor = covariance = discrete = None

@@ -32,6 +32,13 @@ class Gaussian(Group, saved_as="Gaussian"):
         covariance: A layer of `torchmix.covariances`. The default is `Spherical()`.
         random: One `RandomEffects` or a list of them.
         shared: A formula for W, whose coefficients γ are common to the group.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [2, 2], [20, 21], [21, 20], [22, 22]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(2)), data)
+        >>> sorted(fit.curves().round(2).to_numpy().T.tolist())
+        [[1.0, 1.0], [21.0, 21.0]]
     """
 
     predictor: Predictor

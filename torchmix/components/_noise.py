@@ -49,8 +49,17 @@ class Box(Facts):
 class UniformNoise(Noise, saved_as="UniformNoise"):
     """A uniform density on the box of the data's ranges, for the observed values only.
 
+    f(y) = Π_j 1 / (high_j - low_j); for counts, each range is one longer.
+
     The box has a range for each cell of a grid, or one for all values of ragged data. New values
     outside it get the same density. `max_weight` caps the component's weight.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [2, 1]] * 5 + [[50, -50]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1), tm.UniformNoise()), data)
+        >>> fit.labels.tolist()[-3:]
+        [0, 0, 1]
     """
 
     frozen: Box
@@ -151,13 +160,21 @@ def _conditions_and_times(points: list[str | float]) -> pd.DataFrame:
 
 
 class NormalNoise(Noise, Gaussian, saved_as="NormalNoise"):
-    """A broad spherical normal, with a mean for each time on a grid and one mean otherwise.
+    """y ~ N(μ, σ² I) with σ² ≥ `min_variance`: a broad spherical normal.
 
-    At other times the mean is interpolated, and beyond the grid it stays at the nearest end.
+    It has a mean for each time on a grid, and one mean otherwise. At other times the mean is
+    interpolated, and beyond the grid it stays at the nearest end.
 
     Args:
         min_variance: The floor on its variance. The default is the variance of all values.
         max_weight: The cap on its weight.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [2, 1]] * 5 + [[50, -50]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1), tm.NormalNoise()), data)
+        >>> fit.labels.tolist()[-3:]
+        [0, 0, 1]
     """
 
     covariance: Spherical

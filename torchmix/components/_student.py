@@ -23,8 +23,17 @@ _LOG_DF_RANGE = (math.log(0.5), math.log(1000))
 class StudentT(Gaussian, saved_as="StudentT"):
     """Multivariate t: a `Gaussian` whose covariance is divided by a gamma variable for each unit.
 
+    y | k, u ~ N(mean_k + W γ, (Z Ψ_k Z' + Σ_k) / u), with u ~ χ²(df) / df.
+
     `df` fixes the degrees of freedom; left out, each component estimates its own, between 0.5 and
     1,000. Reported variances are those of the scale matrix.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[1, 2], [2, 1], [2, 3], [3, 2], [2, 2], [90, 90]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.StudentT(1, df=2)), data)
+        >>> fit.curves()[0].round().tolist()  # the means are 16.7
+        [2.0, 2.0]
     """
 
     log_df: Tensor

@@ -17,6 +17,14 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
     """e_t = Σ phi_i e_(t-i) + a_t + Σ theta_j a_(t-j), in steps of the time grid.
 
     The parameters are partial autocorrelations, so the process is always stationary and invertible.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 2], [2, 0], [3, 3]])  # correlation 0.4
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.ARMA(0, 1))
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc["theta1", "estimate"].round(2).item()  # theta / (1 + theta²) = 0.4
+        0.5
     """
 
     raw_partial: Tensor

@@ -134,7 +134,18 @@ class SeriesTooLong(TorchmixError):
 
 
 class Exchangeable(Correlated, saved_as="covariances.Exchangeable"):
-    """One correlation between any two values of a series (compound symmetry), of either sign."""
+    """Σ = σ² ((1 - rho) I + rho 1 1'), or compound symmetry.
+
+    There is one correlation between any two values of a series, of either sign.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 2], [1, 3], [2, 0], [3, 1]])
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.Exchangeable())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc[["variance", "correlation"], "estimate"].round(2).tolist()
+        [1.25, -0.6]
+    """
 
     frozen: ExchangeableFacts
     raw_correlation: Tensor
@@ -222,7 +233,16 @@ def _runs(series: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class SquaredExponential(Serial, saved_as="covariances.SquaredExponential"):
-    """exp(-(distance / range)²), nlme's `corGaus`."""
+    """Σ_ij = σ² exp(-((t_i - t_j) / range)²), nlme's `corGaus`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [2, 3], [3, 2]])  # correlation 0.6
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.SquaredExponential())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc["range", "estimate"].round(2).item()  # exp(-1 / 1.4²) = 0.6
+        1.4
+    """
 
     frozen: KernelFacts
     log_range: Tensor

@@ -23,9 +23,25 @@ class ValueScale(Facts):
 
 
 class Custom(Covariance, saved_as="covariances.Custom"):
-    """Any module that maps one series' times [m] to its covariance [m, m], in the data's units.
+    """Σ = module(t), for any module that maps one series' times [m] to its covariance [m, m].
 
-    The module's parameters must be unconstrained, such as the log of a variance.
+    Both are in the data's units. The module's parameters must be unconstrained, such as
+    the log of a variance.
+
+    Example:
+        >>> import torchmix as tm
+        >>> import torch
+        >>> class Brownian(torch.nn.Module):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.log_rate = torch.nn.Parameter(torch.zeros(()))
+        ...     def forward(self, t):
+        ...         return self.log_rate.exp() * torch.minimum(t[:, None], t)
+        >>> data = tm.Profiles.from_matrix([[2, 4], [-2, -4]], time=[1, 2])  # steps of ±2
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.Custom(Brownian()))
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(group), data)
+        >>> round(fit.log_likelihood, 2)  # of four steps from N(0, 4)
+        -8.45
     """
 
     frozen: ValueScale

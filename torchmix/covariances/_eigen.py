@@ -36,10 +36,17 @@ MODELS = [
 
 
 class Eigen(OnGrid, saved_as="covariances.Eigen"):
-    """volume × D diag(shape) D', where the shape's product is 1 and D is orthogonal.
+    """Σ = volume × D diag(shape) D', where the shape's product is 1 and D is orthogonal.
 
     The three letters of `model` say whether volume, shape and orientation are Equal across the
     group, Variable, or the Identity. `tied=True` turns every V into an E.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 0], [0, 4], [2, 4], [2, 8]])
+        >>> groups = [tm.Gaussian(1, covariance=tm.covariances.Eigen(m)) for m in ("EII", "EEE")]
+        >>> [tm.EMTrainer().fit(tm.Mixture(g), data).n_parameters for g in groups]  # 2 are means
+        [3, 5]
     """
 
     log_volume: Tensor

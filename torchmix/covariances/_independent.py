@@ -13,7 +13,16 @@ from ._scaled import Scaled
 
 
 class Spherical(Scaled, saved_as="covariances.Spherical"):
-    """σ² I. With `by`, the variance differs between the levels of that factor."""
+    """Σ = σ² I. With `by`, the variance differs between the levels of that factor.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 0], [0, 4], [2, 4], [2, 8]])  # variances 1 and 8
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.Spherical())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc["variance", "estimate"].round(2).item()
+        4.5
+    """
 
     independent = linear_time = True
 
@@ -36,7 +45,16 @@ class Spherical(Scaled, saved_as="covariances.Spherical"):
 
 
 class Diagonal(Spherical, saved_as="covariances.Diagonal"):
-    """A variance for each time or sample."""
+    """Σ = diag(σ_1², ..., σ_m²): a variance for each time or sample.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 0], [0, 4], [2, 4], [2, 8]])
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.Diagonal())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc[["variance[0]", "variance[1]"], "estimate"].round(2).tolist()
+        [1.0, 8.0]
+    """
 
     scale_free = True
 

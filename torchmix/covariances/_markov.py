@@ -60,7 +60,16 @@ def _preceding(values: Tensor, previous: Tensor | None) -> Tensor:
 
 
 class AR1(Markov, Stepped, saved_as="covariances.AR1"):
-    """phi ** lag, with lags counted in steps of the time grid. phi may be negative."""
+    """Σ_ij = σ² phi ** lag, with lags counted in steps of the time grid. phi may be negative.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 2], [1, 3], [2, 0], [3, 1]])  # correlation -0.6
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.AR1())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc["phi", "estimate"].round(2).item()
+        -0.6
+    """
 
     frozen: SteppedFacts
     raw_phi: Tensor
@@ -80,7 +89,18 @@ class AR1(Markov, Stepped, saved_as="covariances.AR1"):
 
 
 class CAR1(Markov, saved_as="covariances.CAR1"):
-    """phi ** distance in real time, with 0 < phi < 1 the correlation at a distance of one."""
+    """Σ_ij = σ² phi ** |t_i - t_j| in real time.
+
+    0 < phi < 1 is the correlation at a distance of one.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [2, 3], [3, 2]], time=[0, 0.5])
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.CAR1())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc["phi", "estimate"].round(2).item()  # the columns correlate by 0.36 ** 0.5
+        0.36
+    """
 
     log_rate: Tensor
 

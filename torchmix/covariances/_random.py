@@ -34,11 +34,21 @@ class EffectsFacts(Facts):
 class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
     """Coefficients b ~ N(0, Ψ) of a design, drawn anew for each unit or each replicate.
 
+    With the design Z, they add Z Ψ Z' to the covariance of the unit's or replicate's values.
+
     Args:
         design: A formula such as "1 + age", or a linear mean layer.
         structure: Ψ is "full", "diagonal", or a multiple of the "identity".
         level: "unit", or "replicate" for independent effects in each of a unit's replicates.
         tied: All components of the group share Ψ.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [2, 3], [3, 2]])  # covariance 0.75
+        >>> group = tm.Gaussian(1, random=tm.RandomEffects("1"))
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc[["random_variance[Intercept]", "variance"], "estimate"].round(2).tolist()
+        [0.75, 0.5]
     """
 
     frozen: EffectsFacts

@@ -22,7 +22,16 @@ from ._on_grid import OnGrid
 
 
 class Full(OnGrid, saved_as="covariances.Full"):
-    """Any covariance matrix: mclust's VVV, or EEE if tied."""
+    """Σ = L L', any covariance matrix: mclust's VVV, or EEE if tied.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 0], [0, 4], [2, 4], [2, 8]])
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.Full())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc[["variance[1]", "covariance[0,1]"], "estimate"].round(2).tolist()
+        [8.0, 2.0]
+    """
 
     log_pivot: Tensor
     below: Tensor
@@ -57,9 +66,17 @@ class Full(OnGrid, saved_as="covariances.Full"):
 
 
 class CommonCorrelation(OnGrid, saved_as="covariances.CommonCorrelation"):
-    """D_k R D_k: one correlation matrix for the group, and free scales for each component (UUE).
+    """Σ_k = D_k R D_k: one correlation matrix for the group, and scales for each component (UUE).
 
     With `tied=True` the scales are common too, which is `Full(tied=True)`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 0], [0, 4], [2, 4], [2, 8]])
+        >>> group = tm.Gaussian(1, covariance=tm.covariances.CommonCorrelation())
+        >>> table = tm.EMTrainer().fit(tm.Mixture(group), data).parameters().set_index("name")
+        >>> table.loc[["variance[1]", "correlation[0,1]"], "estimate"].round(2).tolist()
+        [8.0, 0.71]
     """
 
     log_scale: Tensor

@@ -14,9 +14,18 @@ from ._parametric import Linear
 
 
 class Additive(LinearMean, saved_as="means.Additive"):
-    """Smooths and linear terms with one intercept. Each smooth has its own smoothing parameter.
+    """μ = β_0 + f_1 + f_2 + ...: smooths and linear terms with one intercept.
 
+    Each smooth has its own smoothing parameter.
     A term may be a formula: `Additive(ThinPlate(), ThinPlate(on="dose"), "sex")`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1, 12, 13], [2, 3, 14, 15]])  # a line with a jump
+        >>> mean = tm.means.Additive(tm.means.Polynomial(1), "I(time > 1)")
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, mean)), data)
+        >>> fit.curves()[0].round(2).tolist()
+        [1.0, 2.0, 13.0, 14.0]
     """
 
     def __init__(self, *terms: LinearMean | str) -> None:

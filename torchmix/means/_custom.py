@@ -17,10 +17,21 @@ from ._base import NonlinearMean, Standardization
 
 
 class Custom(NonlinearMean, saved_as="means.Custom"):
-    """Any module that maps inputs [rows, len(on)] to one mean a row, in the data's own units.
+    """μ(x) = module(x), for any module that maps inputs [rows, len(on)] to one mean a row.
+
+    Inputs and means are in the data's own units.
 
     Each component fits its own copy, from the module's present parameters. Parameters that do
     not require gradients stay as they are. In a count group the output is the linear predictor.
+
+    Example:
+        >>> import torchmix as tm
+        >>> from torch import nn
+        >>> data = tm.Profiles.from_matrix([[0, 2, 4], [2, 4, 6]])  # around 1 + 2 t
+        >>> group = tm.Gaussian(1, tm.means.Custom(nn.Linear(1, 1)))
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(group), data)
+        >>> fit.curves([0, 10])[0].round(1).tolist()
+        [1.0, 21.0]
     """
 
     frozen: Standardization

@@ -33,9 +33,16 @@ class LinearFacts(ColumnNames):
 
 
 class Free(LinearMean, saved_as="means.Free"):
-    """A mean of its own for each time (and condition), or for each sample if there is no time.
+    """μ(t_j) = β_j: a mean for each time (and condition), or for each sample if there is no time.
 
     With `by`, each level of that factor has its own means. `Fit.curves` joins them by lines.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[1, 2, 6], [3, 4, 8]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.Free())), data)
+        >>> fit.curves()[0].round(2).tolist()
+        [2.0, 3.0, 7.0]
     """
 
     frozen: FreeFacts
@@ -81,7 +88,15 @@ class Free(LinearMean, saved_as="means.Free"):
 
 
 class Constant(LinearMean, saved_as="means.Constant"):
-    """A flat mean."""
+    """μ(t) = β, a flat mean.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[1, 2, 6], [3, 4, 8]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.Constant())), data)
+        >>> fit.curves()[0].round(2).tolist()
+        [4.0, 4.0, 4.0]
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -97,7 +112,17 @@ class Constant(LinearMean, saved_as="means.Constant"):
 
 
 class Linear(LinearMean, saved_as="means.Linear"):
-    """A mean given by a formula, such as `Linear("day * diet")`. `0 + ...` drops the intercept."""
+    """μ = X β, with X given by a formula, such as `Linear("day * diet")`.
+
+    `0 + ...` drops the intercept.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[1, 2], [3, 6]], time=[1, 2])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.Linear("0 + time"))), data)
+        >>> fit.curves([1, 10])[0].round(2).tolist()
+        [2.0, 20.0]
+    """
 
     frozen: LinearFacts
 
@@ -125,7 +150,15 @@ class Linear(LinearMean, saved_as="means.Linear"):
 
 
 class Polynomial(Curve, saved_as="means.Polynomial"):
-    """b0 + b1 t + ... + b_degree t**degree, reported in the user's own t."""
+    """μ(t) = b0 + b1 t + ... + b_degree t**degree, reported in the user's own t.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1, 4, 9], [2, 3, 6, 11]])  # around 1 + t²
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.Polynomial(2))), data)
+        >>> fit.curves([0, 10])[0].round(2).tolist()
+        [1.0, 101.0]
+    """
 
     least_df = 1
 

@@ -76,7 +76,18 @@ class Smooth(Curve):
 
 
 class ThinPlate(Smooth, saved_as="means.ThinPlate"):
-    """A thin plate regression spline. `ThinPlate(df=18)` is mgcv's `s(k=18)`."""
+    """A thin plate regression spline, μ(t) = β_0 + β_1 t + Σ_j δ_j |t - t_j|³.
+
+    δ is kept to the leading `df` eigenvectors of that kernel, and the penalty is λ/2 ∫ μ''².
+    `ThinPlate(df=18)` is mgcv's `s(k=18)`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.ThinPlate(5))), data)
+        >>> fit.edf.round(1).tolist()  # of five degrees of freedom, a line uses two
+        [2.0]
+    """
 
     frozen: ThinPlateFacts
 
@@ -104,7 +115,19 @@ class ThinPlate(Smooth, saved_as="means.ThinPlate"):
 
 
 class PSpline(Smooth, saved_as="means.PSpline"):
-    """Cubic B-splines on equally spaced knots, with a penalty on second differences."""
+    """μ(t) = Σ_j β_j B_j(t), for cubic B-splines B_j on equally spaced knots.
+
+    The penalty is on second differences, λ/2 Σ_j (Δ²β_j)² / h³, where h is the distance between
+    knots as a share of the range. A large λ leaves the least-squares line.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 3, 2, 5], [2, 5, 4, 7]])
+        >>> mean = tm.means.PSpline(4, smoothing=1e6)
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, mean)), data)
+        >>> fit.curves()[0].round(2).tolist()
+        [1.4, 2.8, 4.2, 5.6]
+    """
 
     frozen: PSplineFacts
     least_df = 4
@@ -122,7 +145,18 @@ class PSpline(Smooth, saved_as="means.PSpline"):
 
 
 class CyclicSpline(Smooth, saved_as="means.CyclicSpline"):
-    """A cubic spline that repeats after `period`, by default the range of the times."""
+    """A cubic spline with μ(t + period) = μ(t), and the penalty λ/2 ∫ μ''² over one period.
+
+    `period` is by default the range of the times.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 4, 2, 1], [2, 6, 4, 3]], time=[0, 6, 12, 18])
+        >>> mean = tm.means.CyclicSpline(4, period=24, smoothing=0)
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, mean)), data)
+        >>> fit.curves([6, 30, 54])[0].round(2).tolist()
+        [5.0, 5.0, 5.0]
+    """
 
     frozen: CyclicFacts
 

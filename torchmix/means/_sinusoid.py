@@ -28,10 +28,17 @@ class SinusoidFacts(Standardization):
 
 
 class Sinusoid(NonlinearMean, saved_as="means.Sinusoid"):
-    """(b1 + b2 t) + (b3 + b4 t) sin(2π (t - shift) / period).
+    """μ(t) = (b1 + b2 t) + (b3 + b4 t) sin(2π (t - shift) / period).
 
     Each component has its own shift, and the period is common to the group. Both start from the
     best point of a grid and are then refined with the rest. Give `period` to fix it.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[4, 6, 4, 2] * 2, [6, 8, 6, 4] * 2])  # times 0 to 7
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.Sinusoid(period=4))), data)
+        >>> fit.curves([8, 9, 10, 11])[0].round(1).tolist()
+        [5.0, 7.0, 5.0, 3.0]
     """
 
     frozen: SinusoidFacts

@@ -47,7 +47,17 @@ def b_splines(knots: np.ndarray, degree: int, x: np.ndarray) -> np.ndarray:
 
 
 class BSpline(Curve, saved_as="means.BSpline"):
-    """Cubic B-splines with knots at quantiles. `BSpline(df=18)` is R's `1 + bs(df=17)`."""
+    """μ(t) = β_0 + Σ_j β_j B_j(t), for cubic B-splines B_j with knots at quantiles.
+
+    `BSpline(df=18)` is R's `1 + bs(df=17)`. With `df` under 4, the degree is `df - 1`.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[-1, 0, 7, 26, 63], [1, 2, 9, 28, 65]])  # around t³
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.BSpline(4))), data)
+        >>> fit.curves([1.2, 3])[0].round(2).tolist()
+        [1.73, 27.0]
+    """
 
     frozen: BSplineFacts
     symbol = "bs"
@@ -63,7 +73,17 @@ class BSpline(Curve, saved_as="means.BSpline"):
 
 
 class NaturalSpline(Curve, saved_as="means.NaturalSpline"):
-    """Natural cubic splines with knots at quantiles: the curves of R's `1 + ns(df=df - 1)`."""
+    """μ(t) = β_0 + Σ_j β_j N_j(t), for natural cubic splines N_j with knots at quantiles.
+
+    These are the curves of R's `1 + ns(df=df - 1)`: straight beyond the first and last time.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1, 4], [2, 3, 6]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.NaturalSpline(3))), data)
+        >>> fit.curves([2, 3, 4])[0].round(2).tolist()
+        [5.0, 8.5, 12.0]
+    """
 
     frozen: Knots
     symbol = "ns"
@@ -78,9 +98,16 @@ class NaturalSpline(Curve, saved_as="means.NaturalSpline"):
 
 
 class TruncatedPower(Curve, saved_as="means.TruncatedPower"):
-    """A broken line: 1 and (t - knot)+, with a knot at each time but the last.
+    """A broken line μ(t) = β_0 + Σ_j β_j (t - knot_j)+, with a knot at each time but the last.
 
     With `df`, or with more than 50 distinct times, the knots lie at quantiles.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 4, 2], [2, 6, 4]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1, tm.means.TruncatedPower())), data)
+        >>> fit.curves([0, 0.5, 1, 1.5, 2])[0].round(2).tolist()
+        [1.0, 3.0, 5.0, 4.0, 3.0]
     """
 
     frozen: Knots
