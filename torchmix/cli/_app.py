@@ -1,7 +1,6 @@
 """The commands, and the translation of errors into one line."""
 
 import io
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +11,7 @@ import typer
 from .._core.errors import TorchmixError, TorchmixWarning
 from .._core.version import __version__
 from . import _options as o
+from ._wording import as_flags
 
 app = typer.Typer(
     help="Cluster things measured repeatedly: genes over a time course, patients over visits.",
@@ -19,11 +19,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-_ARGUMENTS = (
-    "unit|time|value|replicate|samples|columns|duplicates|sheet|encoding|decimal|"
-    "shared|membership|trials|max_iter|min_weight|covariance|smoothing|size_factors|device"
 )
 
 
@@ -129,19 +124,6 @@ def demo(
     from ._commands import run_demo
 
     run_demo(given)
-
-
-def as_flags(message: str) -> str:
-    """The library names its arguments; here they are flags."""
-    message = message.replace("time=False", "--no-time").replace(
-        "Give them with time=", "Give them with --times"
-    )
-    pattern = rf"(?<![\w'\"])(?<!\w\()({_ARGUMENTS})=(?=(.?))"
-    return re.sub(
-        pattern,
-        lambda m: f"--{m[1].replace('_', '-')}" + " " * (m[2] == "'" or m[2].isalnum()),
-        message,
-    )
 
 
 def _replace_unprintable() -> None:

@@ -20,8 +20,8 @@ from ..report._style import FORMATS
 from ..results._saved import load
 from ..selection._select import CRITERIA, Selection, select
 from . import _input, _models, _output
-from ._app import as_flags
 from ._flags import Flags
+from ._wording import as_flags
 
 _TRAINER = (
     "seed",

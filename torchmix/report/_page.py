@@ -97,7 +97,7 @@ def write_report(fit: Fit, path: PathLike, selection: Selection | None) -> Path:
         source=fit._table.source.get("file") if fit._table is not None else None,
         n_components=fit.n_components,
         n_ids=len(fit._ids),
-        facts=facts(fit),
+        facts=facts(fit._overview()),
         notes=fit.warnings + (selection.warnings if selection is not None else []),
         images=images,
         classes=_table(fit.diagnostics().classes.assign(edf=fit.edf).reset_index()),

@@ -28,7 +28,7 @@ from ..mixture._copies import clone
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import dataset_for
 from ..mixture._new_data import in_model_time, possible_dataset
-from . import _summary, _units
+from . import _summary, _units, _writing
 from ._curves import Curves
 from ._impossible import without_impossible
 from ._record import Record
@@ -166,8 +166,18 @@ class Fit(Prediction):
         """The components that were dropped, numbered as at the start, with the reason."""
         return pd.DataFrame(self._record.dropped, columns=["component", "reason"])
 
+    def _overview(self) -> _summary.Overview:
+        return _summary.Overview(
+            model=self.model,
+            scores=self._scores,
+            record=self._record,
+            n_parameters=self.n_parameters,
+            criteria={"BIC": self.bic, "AIC": self.aic, "ICL": self.icl},
+            edf=self.edf,
+        )
+
     def summary(self) -> str:
-        return _summary.as_text(self)
+        return _summary.as_text(self._overview())
 
     def diagnostics(self) -> _summary.Diagnostics:
         return _summary.diagnose(self._scores, self._record)
@@ -301,14 +311,17 @@ class Fit(Prediction):
 
     def save(self, path: PathLike, *, include_data: bool | None = None) -> Path:
         """Write the fit for `torchmix.load`. By default with the data, up to 5 million values."""
-        from ._saved import save
-
-        return save(
-            self, path, None if include_data is None else flag("include_data", include_data)
+        if include_data is None:
+            small = self._table is None or self._table.values.numel() <= _writing.VALUES_INCLUDED
+            table = self._table if small else None
+        else:
+            table = self._data(None) if flag("include_data", include_data) else None
+        return _writing.write(
+            path, self._density, table, self._ids, self._scores, self._record, self._uncertainties
         )
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self)
+        return _summary.as_html(self._overview())

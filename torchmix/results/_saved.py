@@ -6,11 +6,10 @@ docs/architecture.md describes the format. A change to it raises `FORMAT` and ad
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import safetensors
 import safetensors.torch
@@ -20,48 +19,29 @@ from torch import Tensor, nn
 from .. import families  # noqa: F401  (fills the registry)
 from .._core import serial
 from .._core.errors import TorchmixError
-from .._core.files import PathLike, atomic
+from .._core.files import PathLike
 from .._core.layer import Layer
 from .._model import Mixture
 from ..components import _custom, _noise, _student  # noqa: F401
 from ..data._table import Names, Table
 from ..design._layout import arrange
 from ..inference._uncertainty import Uncertainty
-from ..io._cells import as_array
 from ..mixture._density import MixtureDensity
 from ..mixture._description import combinations
 from ..mixture._encoding import needs
-from ..mixture._freezing import saved_tree, thaw_saved
+from ..mixture._freezing import thaw_saved
 from ._fit import Fit
 from ._record import Record
 from ._scores import Scores
+from ._store import Store
+from ._writing import FORMAT
 
-FORMAT = 2
 # Each turns the description and the tensors of one format into those of the next, in place.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {
     1: lambda description, tensors: None,  # the layers have defaults for the facts that it lacks
 }
-_VALUES_INCLUDED = 5_000_000
 # A file that lists exactly this many combinations of levels may have had its list cut short.
 _CUT_SHORT = 24
-
-
-def describe(value: Any) -> Any:
-    """A model's settings as plain data."""
-    if isinstance(value, Layer):
-        if value.saved_as is None:
-            raise TorchmixError(
-                f"{type(value).__name__} cannot be saved. Use the Custom layers, or state_dict()."
-            )
-        positional, named = value.arguments()
-        return {
-            "layer": value.saved_as,
-            "args": describe(positional),
-            "kwargs": {k: describe(v) for k, v in named.items()},
-        }
-    if isinstance(value, nn.Module):
-        return {"module": type(value).__name__}
-    return [describe(item) for item in value] if isinstance(value, list) else value
 
 
 def _build(value: Any, modules: list[nn.Module]) -> Any:
@@ -79,96 +59,6 @@ def _build(value: Any, modules: list[nn.Module]) -> Any:
     positional = _build(value["args"], modules)
     named = {name: _build(item, modules) for name, item in value["kwargs"].items()}
     return Layer.registry[value["layer"]](*positional, **named)
-
-
-class _Store:
-    """Moves numeric arrays between a JSON description and the tensors beside it."""
-
-    def __init__(self, tensors: dict[str, Tensor]) -> None:
-        self.tensors = tensors
-
-    def put(self, value: Any) -> Any:
-        if not isinstance(value, np.ndarray) or value.dtype.kind not in "fib":
-            return value
-        name = f"array.{len(self.tensors)}"
-        self.tensors[name] = torch.from_numpy(np.array(value, order="C"))
-        return {"tensor": name}
-
-    def get(self, value: Any) -> Any:
-        return self.tensors[value["tensor"]].numpy() if isinstance(value, dict) else value
-
-    def put_index(self, index: pd.Index) -> dict[str, Any]:
-        if isinstance(index, pd.RangeIndex):
-            return {"name": index.name, "range": [index.start, index.stop, index.step]}
-        return {"name": index.name, "values": self._put_column(index.to_series())}
-
-    def get_index(self, saved: dict[str, Any]) -> pd.Index:
-        if "range" in saved:
-            return pd.RangeIndex(*saved["range"], name=saved["name"])
-        return pd.Index(self._get_column(saved["values"]), name=saved["name"])
-
-    def _put_column(self, column: pd.Series) -> Any:
-        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fib"
-        return self.put(column.to_numpy() if plain else as_array(column))
-
-    def _get_column(self, saved: Any) -> np.ndarray:
-        return np.array(saved, dtype=object) if isinstance(saved, list) else self.get(saved)
-
-    def put_frame(self, frame: pd.DataFrame) -> dict[str, Any]:
-        columns = {str(name): self._put_column(column) for name, column in frame.items()}
-        return {"index": self.put_index(frame.index), "columns": list(columns.items())}
-
-    def get_frame(self, saved: dict[str, Any]) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: self._get_column(c) for name, c in saved["columns"]},
-            self.get_index(saved["index"]),
-        )
-
-    def put_fields(self, instance: Any) -> dict[str, Any]:
-        return {f.name: self.put(getattr(instance, f.name)) for f in fields(instance)}
-
-    def get_fields(self, saved: dict[str, Any]) -> dict[str, Any]:
-        return {name: self.get(value) for name, value in saved.items()}
-
-
-def save(fit: Fit, path: PathLike, include_data: bool | None) -> Path:
-    density = fit._density
-    store = _Store(
-        {
-            f"model.{k}": v.detach().cpu().contiguous().clone()
-            for k, v in density.state_dict().items()
-        }
-    )
-    table = fit._data(None) if include_data else fit._table
-    if include_data is False or (
-        include_data is None and table is not None and table.values.numel() > _VALUES_INCLUDED
-    ):
-        table = None
-    description = {
-        "groups": describe(list(density.groups)),
-        "membership": density.membership,
-        "frozen": saved_tree(density),
-        "record": asdict(fit._record),
-        "ids": store.put_index(fit._ids),
-        "scores": store.put_fields(fit._scores),
-        "uncertainty": [[kind, store.put_fields(u)] for kind, u in fit._uncertainties.items()],
-        "data": None,
-    }
-    if table is not None:
-        description["data"] = {
-            "values": store.put(table.values.detach().cpu().numpy()),
-            "offsets": store.put(table.offsets),
-            "rows": store.put_frame(table.rows),
-            "units": store.put_frame(table.units),
-            "names": asdict(table.names),
-            **{name: getattr(table, name) for name in ("steps", "notes", "origin", "source")},
-        }
-    store.tensors["description"] = serial.to_bytes(description)
-    with atomic(path) as temporary:
-        temporary.write_bytes(
-            safetensors.torch.save(store.tensors, {"torchmix_format": str(FORMAT)})
-        )
-    return Path(path)
 
 
 def load(path: PathLike, *, modules: nn.Module | list[nn.Module] | None = None) -> Fit:
@@ -190,7 +80,7 @@ def load(path: PathLike, *, modules: nn.Module | list[nn.Module] | None = None) 
         for older in range(version, FORMAT):
             _MIGRATIONS[older](description, tensors)
         supplied = [modules] if isinstance(modules, nn.Module) else list(modules or [])
-        return _restore(description, _Store(tensors), supplied)
+        return _restore(description, Store(tensors), supplied)
     except TorchmixError:
         raise
     except Exception as error:  # a damaged file can fail at any step
@@ -199,10 +89,9 @@ def load(path: PathLike, *, modules: nn.Module | list[nn.Module] | None = None) 
         ) from None
 
 
-def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module]) -> Fit:
-    density: MixtureDensity = Mixture(
-        *_build(description["groups"], modules), membership=description["membership"]
-    )._density
+def _restore(description: dict[str, Any], store: Store, modules: list[nn.Module]) -> Fit:
+    groups = _build(description["groups"], modules)
+    density = Mixture(*groups, membership=description["membership"])._density
     if modules:
         raise TorchmixError(f"{len(modules)} more modules were given than the model has.")
     thaw_saved(density, description["frozen"])
@@ -224,9 +113,9 @@ def _restore(description: dict[str, Any], store: _Store, modules: list[nn.Module
         )
         _complete_levels(density, table)
     scores = Scores(**store.get_fields(description["scores"]))
-    fit = Fit(
-        density, table, store.get_index(description["ids"]), scores, Record(**description["record"])
-    )
+    ids = store.get_index(description["ids"])
+    record = Record(**description["record"])
+    fit = Fit(density, table, ids, scores, record)
     fit._uncertainties = {
         kind: Uncertainty(**store.get_fields(u)) for kind, u in description["uncertainty"]
     }

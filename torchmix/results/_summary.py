@@ -5,17 +5,14 @@ from __future__ import annotations
 import html
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._core.errors import plural
+from .._model import Mixture
 from ._record import Record
 from ._scores import Scores
-
-if TYPE_CHECKING:
-    from ._fit import Fit
 
 
 @dataclass(frozen=True)
@@ -30,9 +27,22 @@ class Diagnostics:
     moves_accepted: int
 
 
+@dataclass(frozen=True)
+class Overview:
+    """What a summary says of a fit."""
+
+    model: Mixture
+    scores: Scores
+    record: Record
+    n_parameters: float
+    criteria: dict[str, float]
+    edf: np.ndarray  # by component
+
+
 def diagnose(scores: Scores, record: Record) -> Diagnostics:
     _, sizes, certainty = scores.sizes
-    count, weights = len(sizes), scores.weights
+    count = len(sizes)
+    weights = scores.weights
     with np.errstate(all="ignore"):
         average = certainty / sizes
         odds = average / (1 - average) / (weights / (1 - weights))
@@ -58,18 +68,22 @@ class Summary(str):
         return str(self)
 
 
-def facts(fit: Fit) -> dict[str, str]:
-    scores, diagnostics = fit._scores, fit.diagnostics()
-    unusable = int((scores.labels < 0).sum())
-    state = "converged" if fit.converged else f"not converged ({fit.stop_reason})"
+def facts(overview: Overview) -> dict[str, str]:
+    scores = overview.scores
+    record = overview.record
+    diagnostics = diagnose(scores, record)
+    data = f"{plural(scores.n_units, 'unit')}, {plural(scores.n_values, 'value')}"
+    if unusable := int((scores.labels < 0).sum()):
+        data += f"; {unusable:,} more without a usable value (label -1)"
+    converged = record.stop_reason == "converged"
+    state = "converged" if converged else f"not converged ({record.stop_reason})"
     found = {
-        "Model": repr(fit.model),
-        "Data": f"{plural(scores.n_units, 'unit')}, {plural(scores.n_values, 'value')}"
-        + (f"; {unusable:,} more without a usable value (label -1)" if unusable else ""),
-        "Fit": f"{state} after {plural(len(fit._record.history), 'iteration')}",
-        "Likelihood": f"log-likelihood {fit.log_likelihood:,.2f} "
-        f"with {fit.n_parameters:,.6g} parameters",
-        "Criteria": f"BIC {fit.bic:,.1f}, AIC {fit.aic:,.1f}, ICL {fit.icl:,.1f}",
+        "Model": repr(overview.model),
+        "Data": data,
+        "Fit": f"{state} after {plural(len(record.history), 'iteration')}",
+        "Likelihood": f"log-likelihood {scores.log_likelihood:,.2f} "
+        f"with {overview.n_parameters:,.6g} parameters",
+        "Criteria": ", ".join(f"{name} {value:,.1f}" for name, value in overview.criteria.items()),
         "Entropy": f"{diagnostics.relative_entropy:.3f} (1 is a certain assignment)",
     }
     if diagnostics.starts > 1:
@@ -81,35 +95,32 @@ def facts(fit: Fit) -> dict[str, str]:
     return found
 
 
-def class_table(fit: Fit) -> pd.DataFrame:
-    density = fit._density
-    table = fit.diagnostics().classes.drop(columns="odds_correct").assign(edf=fit.edf)
+def class_table(overview: Overview) -> pd.DataFrame:
+    density = overview.model._density
+    classes = diagnose(overview.scores, overview.record).classes
+    table = classes.drop(columns="odds_correct").assign(edf=overview.edf)
     if len(density.groups) > 1:
-        table.insert(
-            0, "kind", np.repeat([type(g).__name__ for g in density.groups], density.sizes)
-        )
+        kinds = [type(group).__name__ for group in density.groups]
+        table.insert(0, "kind", np.repeat(kinds, density.sizes))
     return table.rename(columns={"size": "units", "average_probability": "certainty"}).reset_index()
 
 
-def as_text(fit: Fit) -> Summary:
+def as_text(overview: Overview) -> Summary:
     lines = [
         textwrap.fill(text, 96, initial_indent=f"{name:<12}", subsequent_indent=" " * 12)
-        for name, text in facts(fit).items()
+        for name, text in facts(overview).items()
     ]
     formats = {"weight": "{:.3f}".format, "certainty": "{:.3f}".format, "edf": "{:.1f}".format}
-    lines += ["", class_table(fit).to_string(index=False, formatters=formats)]
-    if fit.warnings:
-        lines += [
-            "",
-            *(textwrap.fill(f"Note: {w}", 96, subsequent_indent="      ") for w in fit.warnings),
-        ]
+    lines += ["", class_table(overview).to_string(index=False, formatters=formats)]
+    if notes := overview.record.warnings:
+        lines.append("")
+        lines += [textwrap.fill(f"Note: {note}", 96, subsequent_indent=" " * 6) for note in notes]
     return Summary("\n".join(lines))
 
 
-def as_html(fit: Fit) -> str:
-    rows = [*facts(fit).items(), *(("Note", warning) for warning in fit.warnings)]
+def as_html(overview: Overview) -> str:
+    rows = [*facts(overview).items(), *(("Note", note) for note in overview.record.warnings)]
     cell = 'style="text-align:left"'
     head = "".join(f"<tr><th {cell}>{k}</th><td {cell}>{html.escape(v)}</td></tr>" for k, v in rows)
-    return f"<table>{head}</table>" + class_table(fit).to_html(
-        index=False, float_format="{:.3f}".format
-    )
+    classes = class_table(overview).to_html(index=False, float_format="{:.3f}".format)
+    return f"<table>{head}</table>{classes}"
