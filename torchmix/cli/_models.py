@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -90,11 +91,10 @@ def _mean(flags: Flags, data: Profiles) -> Mean:
         options.update(flags.take_all(["by"]))
     if issubclass(layer, Curve):
         options["by"] = flags.take("by", data._table.names.condition)
-        options.update(
-            {"degree": flags.take("degree", 2)}
-            if layer is means.Polynomial
-            else flags.take_all(["df"])
-        )
+        if layer is means.Polynomial:
+            options["degree"] = flags.take("degree", 2)
+        else:
+            options.update(flags.take_all(["df"]))
     if issubclass(layer, Smooth) and "smoothing" in flags:
         given = flags.take("smoothing")
         try:
@@ -110,25 +110,21 @@ def _covariance(flags: Flags, tied: bool) -> Covariance:
     name = flags.take("covariance", "spherical")
     if name.upper() in MODELS:
         return covariances.Eigen(name.upper(), tied=tied)
-    orders = re.fullmatch(r"(?i)arma\W?(\d+),\s*(\d+)\)?", name)
-    layer = (
-        covariances.ARMA
-        if orders
-        else _layer(covariances, _choice("--covariance", name, COVARIANCES))
-    )
-    options = (
-        {"by": flags.take("variance_by")}
-        if issubclass(layer, Scaled) and layer is not covariances.Diagonal
-        else {}
-    )
-    return layer(*map(int, orders.groups() if orders else ()), tied=tied, **options)
+    layer: Any
+    if arma := re.fullmatch(r"(?i)arma\W?(\d+),\s*(\d+)\)?", name):
+        layer = covariances.ARMA
+        orders = [int(order) for order in arma.groups()]
+    else:
+        layer = _layer(covariances, _choice("--covariance", name, COVARIANCES))
+        orders = []
+    takes_by = issubclass(layer, Scaled) and layer is not covariances.Diagonal
+    options = {"by": flags.take("variance_by")} if takes_by else {}
+    return layer(*orders, tied=tied, **options)
 
 
-def _continuous(flags: Flags) -> dict[str, Any]:
-    tied, levels = (
-        flags.take("tied", False),
-        {"unit": flags.take("random"), "replicate": flags.take("random_replicate")},
-    )
+def _continuous(flags: Flags, data: Profiles) -> dict[str, Any]:
+    tied = flags.take("tied", False)
+    levels = {"unit": flags.take("random"), "replicate": flags.take("random_replicate")}
     structure = flags.take("random_structure", "full") if any(levels.values()) else "full"
     random = [
         RandomEffects(design, structure, level, tied) for level, design in levels.items() if design
@@ -136,15 +132,22 @@ def _continuous(flags: Flags) -> dict[str, Any]:
     return {"covariance": _covariance(flags, tied), "random": random}
 
 
-def _counts(flags: Flags, data: Profiles, binomial: bool) -> dict[str, Any]:
+def _count_options(flags: Flags, *, level: bool) -> dict[str, Any]:
     if "random" in flags or "random_replicate" in flags:
         raise TorchmixError(
             "Random effects are not supported for counts. Use --level, or --log without --family."
         )
-    options = {"level": flags.take("level", not binomial), **flags.take_all(["offset"])}
-    if binomial:
-        trials = flags.take("trials", "1")
-        return {**options, "trials": int(trials) if trials.isdigit() else trials}
+    return {"level": flags.take("level", level), **flags.take_all(["offset"])}
+
+
+def _proportions(flags: Flags, data: Profiles) -> dict[str, Any]:
+    options = _count_options(flags, level=False)
+    trials = flags.take("trials", "1")
+    return {**options, "trials": int(trials) if trials.isdigit() else trials}
+
+
+def _counts(flags: Flags, data: Profiles) -> dict[str, Any]:
+    options = _count_options(flags, level=True)
     default = "none"
     if data._table.wide and "offset" not in options:
         # A median needs enough genes without a zero.
@@ -153,29 +156,28 @@ def _counts(flags: Flags, data: Profiles, binomial: bool) -> dict[str, Any]:
     return {**options, "size_factors": None if sizes == "none" else sizes}
 
 
+# For each family: its group, and the function that reads that group's options.
+_FAMILIES: dict[str, tuple[Any, Callable[[Flags, Profiles], dict[str, Any]]]] = {
+    "gaussian": (Gaussian, _continuous),
+    "student-t": (StudentT, _continuous),
+    "poisson": (Poisson, _counts),
+    "negative-binomial": (NegativeBinomial, _counts),
+    "binomial": (Binomial, _proportions),
+}
+_NOISE = {"uniform": UniformNoise, "normal": NormalNoise}
+
+
 def from_flags(flags: Flags, data: Profiles) -> Mixture:
     family = _choice("--family", flags.take("family", "gaussian"), FAMILIES)
-    kind: Any = dict(
-        zip(FAMILIES, (Gaussian, StudentT, Poisson, NegativeBinomial, Binomial), strict=True)
-    )[family]
-    options = (
-        _continuous(flags) if issubclass(kind, Gaussian) else _counts(flags, data, kind is Binomial)
-    )
+    kind, read_options = _FAMILIES[family]
+    options = read_options(flags, data)
     groups = [kind(1, _mean(flags, data), shared=flags.take("shared"), **options)]
     if flags.take("flat"):
         # Flat units differ in level, unless standardising has removed that.
         centred = any(step["step"] == "standardize" for step in data._table.steps)
-        flat = (
-            {"random": None if centred else RandomEffects("1")}
-            if issubclass(kind, Gaussian)
-            else options
-        )
+        flat = options if kind.discrete else {"random": None if centred else RandomEffects("1")}
         groups.append(kind(1, means.Constant(), **flat))
     if "noise" in flags:
-        noise = (
-            UniformNoise
-            if _choice("--noise", flags.take("noise"), ("uniform", "normal")) == "uniform"
-            else NormalNoise
-        )
+        noise = _NOISE[_choice("--noise", flags.take("noise"), tuple(_NOISE))]
         groups.append(noise(max_weight=flags.take("noise_max_weight")))
     return Mixture(*groups, membership=flags.take("membership"))

@@ -37,12 +37,13 @@ def profiles(fit: Fit) -> Figure:
     axis, values = curve_axis(fit, bands=True), None
     if fit._table is not None:
         values = axis.of_values(*sample_values(fit, choose_units(fit, _LINES, each=True)))
-    kinds = np.repeat(
-        [type(g).__name__ if g.noise else "" for g in fit._density.groups], fit._density.sizes
-    )
+    density = fit._density
+    noise = np.repeat([group.noise for group in density.groups], density.sizes)
+    # Noise without a predictor has only the middle of its range to show.
+    has_curve = [not group.noise or group.predictor is not None for group in density.groups]
     named = axis.n_lines <= NAMED_LINES
     lines = {line: i for i, line in enumerate(axis.curves["line"].unique())} if named else {"": 0}
-    curves = axis.curves[kinds[axis.curves["component"]] != "UniformNoise"]
+    curves = axis.curves[np.repeat(has_curve, density.sizes)[axis.curves["component"]]]
     if values is not None:
         values = values.groupby(["component", "line", "unit", "series", "x"], as_index=False)[
             "value"
@@ -60,7 +61,7 @@ def profiles(fit: Fit) -> Figure:
         if values is not None:
             _draw_units(axes, values[values["component"] == k], lines)
         size = plural(round(fit._scores.sizes[1, k]), "unit")
-        axes.set_title(f"{'Noise' if kinds[k] else 'Cluster'} {k} ({size})", fontsize=9, loc="left")
+        axes.set_title(f"{'Noise' if noise[k] else 'Cluster'} {k} ({size})", fontsize=9, loc="left")
         axes.tick_params(labelbottom=k + columns >= count)
         tidy(axes)
     for axes in grid[count:]:
