@@ -29,7 +29,8 @@ from .mixture._freezing import freeze, frozen_tree, saved_tree, thaw, thaw_saved
 from .mixture._new_data import in_model_time, possible_dataset
 from .training._seeding import Seeder, draw
 
-_PILOT_UNITS, _TRIES = 10_000, 8
+_PILOT_UNITS = 10_000
+_TRIES = 8
 
 
 class Mixture(Layer):
@@ -56,9 +57,8 @@ class Mixture(Layer):
                 "Counts and continuous values cannot be mixed: their densities are not "
                 "comparable. For outliers among counts, use UniformNoise."
             )
-        whole_number(
-            "The number of components", sum(g.n_components for g in groups), 1, limits.COMPONENTS
-        )
+        total = sum(group.n_components for group in groups)
+        whole_number("The number of components", total, 1, limits.COMPONENTS)
         # This name is part of the keys of `state_dict`.
         self._parts = MixtureDensity([group.fresh() for group in groups], membership)
 
@@ -94,7 +94,8 @@ class Mixture(Layer):
         A tensor stands for wide data with the columns that the model was initialised with. A unit
         with no usable value gets 0.
         """
-        density, table = self._density, self._table(batch)
+        density = self._density
+        table = self._table(batch)
         result = density.like.new_zeros(len(table))
         for block in blocks_for(density, possible_dataset(density, table)):
             value = density.log_joint(block)[0].logsumexp(0) - block.log_jacobian
@@ -105,13 +106,13 @@ class Mixture(Layer):
 
     def posterior(self, batch: Profiles | Tensor) -> Tensor:
         """[units, K] probabilities. A unit with no usable value gets the mixing weights."""
-        density, table = self._density, self._table(batch)
+        density = self._density
+        table = self._table(batch)
         dataset = possible_dataset(density, table)
         result = density.mixing.typical_weights().expand(len(table), -1)
         for block in blocks_for(density, dataset):
-            result = result.index_copy(
-                0, _positions(block), density.log_joint(block)[0].softmax(0).T
-            )
+            responsibilities = density.log_joint(block)[0].softmax(0)
+            result = result.index_copy(0, _positions(block), responsibilities.T)
         return result
 
     def penalty(self) -> Tensor:
@@ -127,8 +128,11 @@ class Mixture(Layer):
         `units["component"]` holds the component that each unit was drawn from. Units that say
         nothing, such as those without counts under `level=True`, keep their values and get -1.
         """
-        density, table, generator = self._density, table_of(data), np.random.default_rng(seed)
-        values, labels = np.full(table.values.numel(), np.nan), np.full(len(table), -1)
+        density = self._density
+        table = table_of(data)
+        generator = np.random.default_rng(seed)
+        values = np.full(table.values.numel(), np.nan)
+        labels = np.full(len(table), -1)
         dataset = possible_dataset(density, in_model_time(density, table))
         for block in blocks_for(density, dataset, dense=not dataset.layout.grid):
             weights = density.mixing.log_weights(block)[0].exp().T.expand(len(block), -1)
@@ -141,15 +145,8 @@ class Mixture(Layer):
         drawn = torch.from_numpy(values).view(table.values.shape).to(table.values.device)
         if (kept := dataset.layout.uninformative) is not None:
             drawn = drawn.where(~drawn.isnan(), table.blanked(~kept).values)
-        return Profiles(
-            replace(
-                table,
-                values=drawn,
-                units=table.units.assign(component=labels),
-                notes=(),
-                mapped=False,
-            )
-        )
+        units = table.units.assign(component=labels)
+        return Profiles(replace(table, values=drawn, units=units, notes=(), mapped=False))
 
     def _table(self, batch: Profiles | Tensor) -> Table:
         require_frozen(self._density)

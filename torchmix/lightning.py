@@ -34,13 +34,13 @@ class ProfilesDataModule(lightning.LightningDataModule):
     ) -> None:
         super().__init__()
         table_of(data)
-        self.data, self.validation = data, validation
+        self.data = data
+        self.validation = validation
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
 
     def _loader(self, data: Any, shuffle: bool) -> DataLoader[Any]:
-        return DataLoader(
-            data, self.batch_size or len(data), shuffle=shuffle and self.batch_size is not None
-        )
+        shuffle = shuffle and self.batch_size is not None
+        return DataLoader(data, self.batch_size or len(data), shuffle=shuffle)
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.data, True)
@@ -105,10 +105,10 @@ class MixtureModule(lightning.LightningModule):
         self.method = one_of("method", method, ["em", "gradient"])
         if method == "em" and learning_rate is not None:
             raise TorchmixError("learning_rate applies to method='gradient' only.")
-        self.learning_rate = number(
-            "learning_rate", 0.02 if learning_rate is None else learning_rate
-        )
-        self.model, self.seed = model, seed
+        rate = 0.02 if learning_rate is None else learning_rate
+        self.learning_rate = number("learning_rate", rate)
+        self.model = model
+        self.seed = seed
         self.automatic_optimization = method == "gradient"
         self.save_hyperparameters(ignore="model")
 
@@ -165,6 +165,5 @@ class MixtureModule(lightning.LightningModule):
             tensor.copy_(state[name])
 
     def validation_step(self, batch: Profiles, index: int) -> None:
-        self.log(
-            "val_loss", -self.model.log_prob(batch).mean(), batch_size=len(batch), sync_dist=True
-        )
+        loss = -self.model.log_prob(batch).mean()
+        self.log("val_loss", loss, batch_size=len(batch), sync_dist=True)

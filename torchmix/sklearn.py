@@ -106,19 +106,16 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
             **(self.family_options or {}),
         }
         noise = [] if self.noise is None else [_NOISE[one_of("noise", self.noise, _NOISE)]()]
-        trainer, seed = self.trainer or EMTrainer(), self.random_state
-        if seed is not None:
-            whole = isinstance(seed, (int, np.integer))
-            trainer = replace(
-                trainer, seed=int(seed if whole else check_random_state(seed).randint(2**31))
-            )
+        trainer = self.trainer or EMTrainer()
+        if (seed := self.random_state) is not None:
+            if not isinstance(seed, (int, np.integer)):
+                seed = check_random_state(seed).randint(2**31)
+            trainer = replace(trainer, seed=int(seed))
         model = Mixture(family(self.n_components, self.mean, **options), *noise)
         self.fit_ = trainer.fit(model, self._profiles(X, fitting=True))
-        self.labels_, self.weights_, self.converged_ = (
-            self.fit_.labels.to_numpy(),
-            self.fit_.weights,
-            self.fit_.converged,
-        )
+        self.labels_ = self.fit_.labels.to_numpy()
+        self.weights_ = self.fit_.weights
+        self.converged_ = self.fit_.converged
         return self
 
     def _predict(self, X: Any) -> Prediction:

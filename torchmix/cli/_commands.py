@@ -54,26 +54,23 @@ class _Printer:
 
 
 def run_inspect(given: dict[str, Any]) -> None:
-    data, say = _input.read_file(Flags(given)), _Printer(False)
+    data = _input.read_file(Flags(given))
+    say = _Printer(quiet=False)
     say(_input.describe(data, full=True))
     say.notes(data.notes)
 
 
 def _threshold(flags: Flags) -> float | None:
-    return (
-        number("--threshold", flags.take("threshold"), 0, 1, closed=True)
-        if "threshold" in flags
-        else None
-    )
+    if "threshold" not in flags:
+        return None
+    return number("--threshold", flags.take("threshold"), 0, 1, closed=True)
 
 
 def run_fit(given: dict[str, Any]) -> None:
     flags = Flags(given)
-    say, out, overwrite = (
-        _Printer(flags.take("quiet", False)),
-        flags.take("out"),
-        flags.take("overwrite", False),
-    )
+    say = _Printer(flags.take("quiet", False))
+    out = flags.take("out")
+    overwrite = flags.take("overwrite", False)
     extras = _output.Extras(
         one_of("--figures", flags.take("figures"), FORMATS),
         _threshold(flags),
@@ -118,7 +115,8 @@ def _single_fit(
     init: str | None,
     criterion: str,
 ) -> Selection:
-    labels, density = None, model._density
+    labels = None
+    density = model._density
     place = varied_group(density)
     varied = density.groups[place]
     if init is not None:
@@ -128,10 +126,8 @@ def _single_fit(
                 f"They have: {listing(data.units.columns) or 'none'}."
             )
         labels = data.units[init]
-        counts = counts or [
-            labels.nunique()
-            - (density.n_components - sum(g.noise for g in density.groups) - varied.n_components)
-        ]
+        others = density.n_components - sum(g.noise for g in density.groups) - varied.n_components
+        counts = counts or [labels.nunique() - others]
     if counts is None or len(counts) > 1 or criterion == "heldout":
         raise TorchmixError(
             "--init and --checkpoint make one fit. Give -k one number, and no heldout criterion."
@@ -155,7 +151,8 @@ def _conclude(selection: Selection, out: Path, say: _Printer) -> None:
 
 
 def run_demo(given: dict[str, Any]) -> None:
-    say, out = _Printer(given["quiet"]), given["out"]
+    say = _Printer(given["quiet"])
+    out = given["out"]
     if out is None:
         names = (Path("torchmix-demo" + f"-{i}" * (i > 1)) for i in itertools.count(1))
         out = next(path for path in names if given["overwrite"] or not path.exists())
@@ -163,33 +160,25 @@ def run_demo(given: dict[str, Any]) -> None:
     trainer = EMTrainer(seed=given["seed"], progress=False if say.quiet else "auto")
     data = simulate.time_course(seed=given["seed"])
     note = "These data are simulated, from six curves; they are no measurements."
-    data = Profiles(
-        replace(
-            data._table,
-            source={"file": "simulated data", "layout": "simulated time course", "time_unit": "h"},
-        ).noted(note)
-    )
+    source = {"file": "simulated data", "layout": "simulated time course", "time_unit": "h"}
+    data = Profiles(replace(data._table, source=source).noted(note))
     say(_input.describe(data, full=False) + "\n")
-    selection = select(
-        _models.from_flags(Flags({}), data), data, components=range(2, 10), trainer=trainer
-    )
+    model = _models.from_flags(Flags({}), data)
+    selection = select(model, data, components=range(2, 10), trainer=trainer)
     with _output.staged(out, given["overwrite"]) as folder:
         _output.write_results(selection, folder, _output.Extras())
         wide = data.to_frame().pivot(index="unit", columns="time", values="value").round(4)
-        _output.write_csv(
-            wide.rename(columns="{:g}h".format).reset_index(), folder / "simulated.csv"
-        )
+        wide = wide.rename(columns="{:g}h".format).reset_index()
+        _output.write_csv(wide, folder / "simulated.csv")
     _conclude(selection, out, say)
 
 
 def run_predict(given: dict[str, Any]) -> None:
     flags = Flags(given)
-    say, threshold, path, out = (
-        _Printer(given["quiet"]),
-        _threshold(flags),
-        given["model"],
-        given["out"],
-    )
+    say = _Printer(given["quiet"])
+    threshold = _threshold(flags)
+    path = given["model"]
+    out = given["out"]
     target = out if out.suffix.lower() == ".csv" else out / "assignments.csv"
     if target.exists() and not given["overwrite"]:
         raise TorchmixError(f"{target} already exists. Choose another --out, or give --overwrite.")

@@ -25,7 +25,8 @@ _READING = (
 
 def read_file(flags: Flags, frozen: DataFacts | None = None) -> Profiles:
     """With a model's `frozen` facts, options that are not given are those of its own file."""
-    path, options = flags.take("file"), flags.take_all(_READING)
+    path = flags.take("file")
+    options = flags.take_all(_READING)
     timing = flags.take_all(["time", "times", "no_time"])
     if len(timing) > 1:
         raise TorchmixError("Give only one of --time, --times and --no-time.")
@@ -49,14 +50,15 @@ def _some(items: Iterable[Any], most: int) -> str:
 
 
 def describe(data: Profiles, *, full: bool) -> str:
-    table, times = data._table, data.times
-    names, most = table.names, 60 if full else 10
+    table = data._table
+    times = data.times
+    names = table.names
+    most = 60 if full else 10
     missing = table.values.isnan().numpy()
-    empty = (
-        missing.all(1)
-        if table.offsets is None
-        else np.logical_and.reduceat(missing, table.offsets[:-1])
-    )
+    if table.offsets is None:
+        empty = missing.all(1)
+    else:
+        empty = np.logical_and.reduceat(missing, table.offsets[:-1])
     shape = plural(len(table.rows), "sample" if table.wide else "row")
     lines = {
         "Layout": f"{table.source.get('layout', 'in memory')}; {'wide' if table.wide else 'long'}",
@@ -79,12 +81,10 @@ def describe(data: Profiles, *, full: bool) -> str:
     ]
     if covariates:
         lines["Covariates"] = _some(covariates, most)
-    if len(table.units.columns) or full:
-        lines["Set aside"] = (
-            _some(table.units.columns, most) + " (as annotations of the units)"
-            if len(table.units.columns)
-            else "none"
-        )
+    if len(table.units.columns):
+        lines["Set aside"] = _some(table.units.columns, most) + " (as annotations of the units)"
+    elif full:
+        lines["Set aside"] = "none"
     if full and not missing.all():
         seen = table.values.numpy()[~missing]
         lines["Values"] = f"from {seen.min():.6g} to {seen.max():.6g}, mean {seen.mean():.6g}"
@@ -93,11 +93,7 @@ def describe(data: Profiles, *, full: bool) -> str:
         for title, line in lines.items()
     ]
     if full and table.wide and len(table.rows.columns):
+        samples = table.rows.reset_index(names="column", allow_duplicates=True)
         with pd.option_context("display.max_colwidth", 50):
-            text += [
-                "",
-                table.rows.reset_index(names="column", allow_duplicates=True).to_string(
-                    index=False, max_rows=100, max_cols=8
-                ),
-            ]
+            text += ["", samples.to_string(index=False, max_rows=100, max_cols=8)]
     return "\n".join(text)

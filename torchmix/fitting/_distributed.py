@@ -39,7 +39,8 @@ _PATIENCE = timedelta(minutes=30)
 
 class ProcessGroup(Collective):
     def __init__(self) -> None:
-        self.rank, self.size = torch.distributed.get_rank(), torch.distributed.get_world_size()
+        self.rank = torch.distributed.get_rank()
+        self.size = torch.distributed.get_world_size()
 
     def sum(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         flat = torch.cat([tensor.flatten().double() for tensor in tensors])
@@ -115,12 +116,8 @@ def _spawn(
         for rank, own in enumerate(_shards(table, settings.devices)):
             shard = table.take(own)
             np.save(folder / f"{rank}.npy", shard.values.detach().cpu().numpy())
-            task = (
-                settings,
-                job,
-                replace(shard, values=shard.values.new_zeros(0)),
-                None if init is None else init[own],
-            )
+            without_values = replace(shard, values=shard.values.new_zeros(0))
+            task = (settings, job, without_values, None if init is None else init[own])
             try:
                 (folder / f"{rank}.task").write_bytes(pickle.dumps(task))
             except (pickle.PicklingError, AttributeError) as error:
@@ -159,9 +156,8 @@ def _work(fabric: Any, folder: Path, threads: int) -> None:
         (folder / "refusal").write_text(str(error), "utf-8")
         raise
     if group.rank == 0:
-        (folder / "result").write_bytes(
-            pickle.dumps([(fit._density.cpu(), fit._record) for fit in fits])
-        )
+        results = [(fit._density.cpu(), fit._record) for fit in fits]
+        (folder / "result").write_bytes(pickle.dumps(results))
     torch.distributed.barrier()
 
 
@@ -175,7 +171,6 @@ def _assemble(
         dataset = dataset_for(density, table)
         notes = [note for note in record.warnings if not note.startswith("Left out")]
         record = replace(record, warnings=[*notes, *dataset.layout.notes])
-        fits.append(
-            Fit(density, table, table.units.index, score(density, dataset, sparing=True), record)
-        )
+        scores = score(density, dataset, sparing=True)
+        fits.append(Fit(density, table, table.units.index, scores, record))
     return fits

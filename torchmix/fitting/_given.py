@@ -25,7 +25,8 @@ def aligned(init: Any, ids: pd.Index) -> np.ndarray:
     if isinstance(init, dict):
         init = pd.Series(init)
     if isinstance(init, (pd.Series, pd.DataFrame)) and not init.index.equals(ids):
-        keys, wanted = init.index.astype(str), ids.astype(str)
+        keys = init.index.astype(str)
+        wanted = ids.astype(str)
         positional = isinstance(init.index, pd.RangeIndex) and len(init) == len(ids)
         if not keys.is_unique:
             raise TorchmixError(f"init repeats the ids {listing(keys[keys.duplicated()])}.")
@@ -56,15 +57,17 @@ def given_start(
                 f"init has no label for unit {listing(layout.table.units.index[unlabelled])}."
             )
         try:
-            classes = sorted(
-                {value for own in collective.gather(pd.unique(init[usable])) for value in own}
-            )
+            by_process = collective.gather(pd.unique(init[usable]))
+            classes = sorted({value for own in by_process for value in own})
         except TypeError:
             raise TorchmixError("The labels in init must be all text or all numbers.") from None
-        codes, width = pd.Index(classes).get_indexer(pd.Index(init)), len(classes)
+        codes = pd.Index(classes).get_indexer(pd.Index(init))
+        width = len(classes)
     else:
-        matrix, width = _probabilities(init, usable), init.shape[1]
-    total, regular = density.n_components, density.n_components - density.mixing.n_noise
+        matrix = _probabilities(init, usable)
+        width = init.shape[1]
+    total = density.n_components
+    regular = total - density.mixing.n_noise
     if width not in (total, regular):
         raise TorchmixError(
             f"init has {width} classes, and the model {regular} components"
@@ -72,12 +75,12 @@ def given_start(
         )
 
     def responsibilities(block: Block) -> Tensor:
-        rows = (
-            np.arange(width) == codes[block.units, None] if init.ndim == 1 else matrix[block.units]
-        )
-        given = torch.tensor(
-            rows, dtype=density.like.dtype, device=density.like.device
-        ).T.contiguous()[None]
+        if init.ndim == 1:
+            rows = np.arange(width) == codes[block.units, None]
+        else:
+            rows = matrix[block.units]
+        given = torch.tensor(rows, dtype=density.like.dtype, device=density.like.device)
+        given = given.T.contiguous()[None]
         return given if width == total else with_noise(given, density)
 
     return responsibilities

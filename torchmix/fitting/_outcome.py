@@ -25,7 +25,8 @@ def conclude(
     problem: Problem, table: Table, record: Record, min_weight: float, by_weight: bool
 ) -> Fit:
     """`problem` holds the final state of one start; `record` has its history on the inner scale."""
-    density, collective = problem.density, problem.collective
+    density = problem.density
+    collective = problem.collective
     status = density.mixing.status[0, 0].cpu().numpy()
     reasons = {
         int(k): f"weight below {min_weight:.2g}" if status[k] == SMALL else _notes.SINGULAR_REASON
@@ -42,7 +43,8 @@ def conclude(
         density, problem.dataset, sparing=True, dtype=problem.dtype, collective=collective
     )
     final = Problem(density, problem.dataset, problem.dtype, collective)
-    spikes, shift = count_spikes(final)[0], problem.log_jacobian
+    spikes = count_spikes(final)[0]
+    shift = problem.log_jacobian
     record = replace(
         record,
         history=[
@@ -59,18 +61,16 @@ def conclude(
     notes = [*table.notes, *problem.dataset.layout.notes, *record.warnings]
     notes += _notes.of_run(record) + _notes.of_estimates(density, spikes)
     notes += infinite_estimates(final) + _precision(problem, record)
-    return Fit(
-        density, table, table.units.index, scores, replace(record, warnings=notes), collective
-    )
+    record = replace(record, warnings=notes)
+    return Fit(density, table, table.units.index, scores, record, collective)
 
 
 def _weights(problem: Problem) -> np.ndarray:
     mixing = problem.mixing
     if mixing.constant_weights:
         return mixing.log_weights()[0, :, 0].cpu().numpy()
-    total = torch.stack(
-        [mixing.log_weights(block)[0].exp().sum(-1) for block in problem.blocks()]
-    ).sum(0)
+    by_block = [mixing.log_weights(block)[0].exp().sum(-1) for block in problem.blocks()]
+    total = torch.stack(by_block).sum(0)
     return problem.collective.sum([total])[0].cpu().numpy()
 
 

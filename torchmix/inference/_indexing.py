@@ -17,7 +17,8 @@ class Indexing:
     """The vector is that of `model.parameters()`, flattened and joined in order."""
 
     def __init__(self, density: MixtureDensity) -> None:
-        self.density, self.names = density, list[str]()
+        self.density = density
+        self.names: list[str] = []
         self._first: dict[tuple[int, str], int] = {}
         for path, module in density.named_modules():
             for name, parameter in module.named_parameters(recurse=False):
@@ -45,21 +46,21 @@ class Indexing:
 
     def held(self) -> np.ndarray:
         """Flags for the entries that are redundant or lie on a bound, and so are taken as known."""
-        density, held = self.density, np.zeros(self.size, dtype=bool)
+        density = self.density
+        held = np.zeros(self.size, dtype=bool)
         redundant, boundary = density.mixing.held()
         held[self.of(density.mixing, 1)[1].cpu().numpy()[0]] = (redundant | boundary).ravel()
         for group in density.groups:
             coordinates, positions = self.of(group, group.n_components)
             if not coordinates.size:
                 continue
-            (lower, upper), values = coordinates.bounds(), coordinates.read()[0]
-            held[positions[(values <= lower + 1e-9) | (values >= upper - 1e-9)].cpu().numpy()] = (
-                True
-            )
+            lower, upper = coordinates.bounds()
+            values = coordinates.read()[0]
+            on_bound = (values <= lower + 1e-9) | (values >= upper - 1e-9)
+            held[positions[on_bound].cpu().numpy()] = True
             if group.predictor is not None and (column := group.predictor.redundant) is not None:
-                held[self.of(group.predictor, group.n_components)[1][:, column].cpu().numpy()] = (
-                    True
-                )
+                _, of_predictor = self.of(group.predictor, group.n_components)
+                held[of_predictor[:, column].cpu().numpy()] = True
             for layer in group.layers():
                 if (singular := getattr(layer, "singular", None)) is not None:
                     flags = singular[0].expand(group.n_components) > 0

@@ -61,7 +61,8 @@ class _Scores:
     """A group's scores block by block, and the Hessian of its expected log-likelihood."""
 
     def __init__(self, group: Group, indexing: Indexing, dataset: Dataset) -> None:
-        self.group, self.dataset = group, dataset
+        self.group = group
+        self.dataset = dataset
         self.coordinates, self.positions = indexing.of(group, group.n_components)
         self.total: Tensor | float = 0.0
 
@@ -150,7 +151,8 @@ class _Sums:
     def add(self, block: Block) -> None:
         log_probs = [scores.log_prob(block) for scores in self.groups]
         responsibilities = normalize(self.density.log_joint(block, log_probs))[0]
-        common, shares = self._weight_scores(block, responsibilities), responsibilities[0]
+        common = self._weight_scores(block, responsibilities)
+        shares = responsibilities[0]
         expected = shares.new_zeros(len(self.complete), len(block))
         constant = common.shape[-1] == 1
         expected[self.common[0]] = (
@@ -159,12 +161,12 @@ class _Sums:
         weighted = common * (shares.sum(-1, keepdim=True) if constant else shares)[:, None]
         _scatter(self.second, self.common, self.common, (weighted @ common.mT).sum(0, keepdim=True))
         sizes = self.density.sizes
-        for scores, share, own in zip(
-            self.groups, shares.split(sizes), common.split(sizes), strict=True
-        ):
+        by_group = zip(self.groups, shares.split(sizes), common.split(sizes), strict=True)
+        for scores, share, own in by_group:
             if not scores.coordinates.size:
                 continue
-            local, where = scores.add(block, share[None]), scores.positions
+            local = scores.add(block, share[None])
+            where = scores.positions
             weighted = local * share[:, None]
             cross = (weighted.sum(-1, keepdim=True) if constant else weighted) @ own.mT
             _scatter(self.second, where, where, weighted @ local.mT)

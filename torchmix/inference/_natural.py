@@ -40,7 +40,8 @@ def interval(link: str, estimate: Array, reach: Array) -> tuple[Array, Array]:
     """Limits that are symmetric on the link's scale, and so stay within the estimate's range."""
     forward, slope, inverse = _LINKS[link]
     with np.errstate(all="ignore"):
-        center, reach = forward(estimate), reach * slope(estimate)
+        center = forward(estimate)
+        reach = reach * slope(estimate)
         return inverse(center - reach), inverse(center + reach)
 
 
@@ -63,14 +64,11 @@ class Natural:
             shape = (1, max(k + 1, estimate.value.shape[1]), len(estimate.names))
             values = estimate.value.expand(shape)[0, k].tolist()
             edge = estimate.boundary
-            flags = (
-                [False] * len(values)
-                if edge is None
-                else edge[0, min(k, edge.shape[1] - 1)].expand(len(values)).tolist()
-            )
-            for j, (name, value, flag) in enumerate(
-                zip(estimate.names, values, flags, strict=True)
-            ):
+            flags = [False] * len(values)
+            if edge is not None:
+                flags = edge[0, min(k, edge.shape[1] - 1)].expand(len(values)).tolist()
+            entries = zip(estimate.names, values, flags, strict=True)
+            for j, (name, value, flag) in enumerate(entries):
                 row = {"component": component, "name": name, "estimate": value}
                 rows.append({**row, "link": estimate.link, "boundary": flag, "order": order})
                 self._sources.append((source[0], source[1], source[2] + j))
@@ -81,34 +79,33 @@ class Natural:
                 add(estimate, component, 0, (-1, 0, output), component)
                 output += len(estimate.names)
             first = 0
+            one_group = len(density.groups) - density.mixing.n_noise == 1
             for g, group in enumerate(density.groups):
-                last, output = first + group.n_components - 1, 0
-                common = (
-                    "shared"
-                    if len(density.groups) - density.mixing.n_noise == 1
-                    else f"shared {first}-{last}"
-                )
+                last = first + group.n_components - 1
+                common = "shared" if one_group else f"shared {first}-{last}"
+                output = 0
                 for estimate in group.estimates():
-                    for k in range(1 if estimate.tied else group.n_components):
-                        place = (common, last + 0.5) if estimate.tied else (first + k, first + k)
-                        add(estimate, place[0], k, (g, k, output), place[1])
+                    if estimate.tied:
+                        add(estimate, common, 0, (g, 0, output), last + 0.5)
+                    else:
+                        for k in range(group.n_components):
+                            add(estimate, first + k, k, (g, k, output), first + k)
                     output += len(estimate.names)
                 first = last + 1
-        table = pd.DataFrame(
-            rows, columns=["component", "name", "estimate", "link", "boundary", "order"]
-        )
+        columns = ["component", "name", "estimate", "link", "boundary", "order"]
+        table = pd.DataFrame(rows, columns=columns)
         self._order = np.argsort(table["order"].to_numpy(), kind="stable")
         self.rows = table.iloc[self._order].drop(columns="order").reset_index(drop=True)
 
     @cached_property
     def jacobian(self) -> np.ndarray:
         """[rows, inner parameters]"""
-        density, indexing = self.density, Indexing(self.density)
+        density = self.density
+        indexing = Indexing(density)
 
         def weights() -> Tensor:
-            return torch.cat(
-                [estimate.value.reshape(1, 1, -1) for _, estimate in density.mixing.estimates()], -1
-            )
+            values = [each.value.reshape(1, 1, -1) for _, each in density.mixing.estimates()]
+            return torch.cat(values, -1)
 
         found = {}
         for g in {source[0] for source in self._sources}:
@@ -122,15 +119,16 @@ class Natural:
 
     def table(self, uncertainty: Uncertainty | str, level: float) -> pd.DataFrame:
         """`uncertainty` may be the reason why there is none."""
-        rows, quantile = self.rows, normal_quantile(level)
-        estimate, boundary = rows["estimate"].to_numpy(), rows["boundary"].to_numpy(bool)
+        rows = self.rows
+        quantile = normal_quantile(level)
+        estimate = rows["estimate"].to_numpy()
+        boundary = rows["boundary"].to_numpy(bool)
         if isinstance(uncertainty, str):
-            errors, note = np.full(len(rows), np.nan), uncertainty
+            errors = np.full(len(rows), np.nan)
+            note = uncertainty
         else:
-            errors, note = (
-                np.where(boundary, np.nan, uncertainty.errors(self.jacobian)),
-                UNDETERMINED,
-            )
+            errors = np.where(boundary, np.nan, uncertainty.errors(self.jacobian))
+            note = UNDETERMINED
         lower, upper = np.full((2, len(rows)), np.nan)
         for link in _LINKS:
             own = (rows["link"] == link).to_numpy()
@@ -158,12 +156,10 @@ class Natural:
                 f"Give two different components from 0 to {self.density.n_components - 1}."
             )
         common = [name for name in sides[0].index if name in sides[1].index]
-        names = [names] if isinstance(names, str) else names
-        chosen = (
-            [n for n in common if n != "weight" and not n.startswith("membership:")]
-            if names is None
-            else list(names)
-        )
+        if names is None:
+            chosen = [n for n in common if n != "weight" and not n.startswith("membership:")]
+        else:
+            chosen = [names] if isinstance(names, str) else list(names)
         if not chosen or not set(chosen) <= set(common):
             raise TorchmixError(
                 f"Both components must have each parameter. They share: {listing(common, 12)}."
@@ -171,16 +167,14 @@ class Natural:
         left, right = (side.loc[chosen] for side in sides)
         jacobian = self.jacobian[left["index"]] - self.jacobian[right["index"]]
         difference = (left["estimate"] - right["estimate"]).to_numpy()
-        errors = np.where(
-            left["boundary"] | right["boundary"], np.nan, uncertainty.errors(jacobian)
-        )
+        boundary = left["boundary"] | right["boundary"]
+        errors = np.where(boundary, np.nan, uncertainty.errors(jacobian))
         valid = errors > 0
         scaled = jacobian[valid] / errors[valid, None]
         values, vectors = np.linalg.eigh(scaled @ uncertainty.covariance @ scaled.T)
         kept = values > 1e-10
-        joint = (
-            (vectors[:, kept].T @ (difference[valid] / errors[valid])) ** 2 / values[kept]
-        ).sum()
+        rotated = vectors[:, kept].T @ (difference[valid] / errors[valid])
+        joint = (rotated**2 / values[kept]).sum()
         with np.errstate(all="ignore"):
             statistic = np.append((difference / errors) ** 2, joint if kept.any() else np.nan)
         df = np.append(np.ones(len(chosen), dtype=int), kept.sum())

@@ -50,7 +50,10 @@ def invert(information: Information, indexing: Indexing, sandwich: bool) -> Unce
     if sandwich:
         meat = (information.scores.to_numpy() + penalty)[np.ix_(free, free)]
         inverse = inverse @ meat @ inverse
-    covariance, scales = np.zeros((len(free), len(free))), np.zeros(len(free))
+    covariance = np.zeros((len(free), len(free)))
+    covariance[np.ix_(free, free)] = inverse
+    scales = np.zeros(len(free))
+    scales[free] = scale
     flat = np.zeros((len(free), int((~good).sum())))
-    covariance[np.ix_(free, free)], scales[free], flat[free] = inverse, scale, vectors[:, ~good]
+    flat[free] = vectors[:, ~good]
     return Uncertainty(covariance, scales, flat)

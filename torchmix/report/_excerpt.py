@@ -30,7 +30,8 @@ def family(fit: Fit) -> Group:
 
 def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
     """Each group's values and curves. Noise among counts knows only raw counts, not that scale."""
-    main, members = family(fit), fit._density.groups
+    main = family(fit)
+    members = fit._density.groups
     values = [group.normalized(block) for group in members]
     curves = [group.curve(block) for group in members]
     for j, group in enumerate(members):
@@ -42,11 +43,14 @@ def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
 
 def sample_values(fit: Fit, chosen: np.ndarray) -> tuple[Table, pd.DataFrame]:
     """A row for each observed value of the chosen units, with its cluster's curve there."""
-    density, table = fit._density, fit._data(None).take(chosen)
-    labels, pieces = torch.tensor(fit._scores.labels[chosen], device=density.like.device), []
+    density = fit._density
+    table = fit._data(None).take(chosen)
+    labels = torch.tensor(fit._scores.labels[chosen], device=density.like.device)
+    pieces = []
     with torch.no_grad():
         for block in blocks_for(density, dataset_for(density, table), factor=4):
-            seen, source = block.mask.cpu().numpy() > 0, block.source()
+            seen = block.mask.cpu().numpy() > 0
+            source = block.source()
             units = np.broadcast_to(block.unit_positions()[:, None], seen.shape)
             piece = {"unit": units[seen], "row": source[seen] % len(table.rows)}
             for name, by_group in _drawn(fit, block).items():
@@ -60,7 +64,8 @@ def sample_values(fit: Fit, chosen: np.ndarray) -> tuple[Table, pd.DataFrame]:
 
 def choose_units(fit: Fit, most: int, *, each: bool) -> np.ndarray:
     """Up to `most` units, of each cluster or in all; ordered by cluster, then by certainty."""
-    labels, generator = fit._scores.labels, np.random.default_rng(0)
+    labels = fit._scores.labels
+    generator = np.random.default_rng(0)
     pools = [labels == k for k in range(fit.n_components)] if each else [labels >= 0]
     drawn = [
         generator.choice(np.flatnonzero(p), min(most, int(p.sum())), replace=False) for p in pools
@@ -88,19 +93,15 @@ class Axis:
                 return table.column(name)[values["row"]]
             return as_array(table.units[name])[values["unit"]]
 
-        x = (
-            np.zeros(len(values))
-            if self.name == "mean"
-            else column(CELL if self.name == "sample" else self.name)
-        )
-        if self.levels is not None and self.name != "mean":
-            x = pd.Index(self.levels).get_indexer(pd.Index(x))
+        if self.name == "mean":
+            x = np.zeros(len(values))
+        else:
+            x = column(CELL if self.name == "sample" else self.name)
+            if self.levels is not None:
+                x = pd.Index(self.levels).get_indexer(pd.Index(x))
         series = table.column(SERIES)[values["row"]] if table.names.time else 0
-        return values.assign(
-            x=x,
-            series=series,
-            line=_lines(pd.DataFrame({f: column(f) for f in self.factors}, values.index)),
-        )
+        factors = pd.DataFrame({name: column(name) for name in self.factors}, values.index)
+        return values.assign(x=x, series=series, line=_lines(factors))
 
 
 def _lines(factors: pd.DataFrame) -> pd.Series:
@@ -134,12 +135,14 @@ def _along_time(fit: Fit, lines: pd.DataFrame, time: str) -> Curves:
 
 
 def curve_axis(fit: Fit, *, bands: bool) -> Axis:
-    density, frozen = fit._density, fit._density.frozen
+    density = fit._density
+    frozen = density.frozen
     time = frozen.names.time
     rows = rows_of_curves(density, None if time is None else frozen.looked_up()[:1], None)[0]
     columns = [name for name in rows.columns if name not in _BAND_COLUMNS]
     if time is not None:
-        name, title = time, time + (f" ({frozen.time_unit})" if frozen.time_unit else "")
+        name = time
+        title = time + (f" ({frozen.time_unit})" if frozen.time_unit else "")
     else:
         name = title = max(columns, key=lambda column: rows[column].nunique(), default="mean")
     factors = [column for column in columns if column != name and name != "sample"]
@@ -147,11 +150,10 @@ def curve_axis(fit: Fit, *, bands: bool) -> Axis:
     curves = Curves(density, None, None) if time is None else _along_time(fit, rows[factors], time)
     uncertainty = fit._uncertainty_or_reason() if bands and n_lines <= NAMED_LINES else ""
     table = curves.long(None if isinstance(uncertainty, str) else uncertainty, 0.95)
-    table, levels = table.assign(line=_lines(table[factors])), None
+    table = table.assign(line=_lines(table[factors]))
     if name == "mean":
         return Axis(name, "", [""], table.assign(x=0), [])
-    if table[name].dtype.kind not in "fi":
-        levels = table[name].unique().tolist()
+    levels = None if table[name].dtype.kind in "fi" else table[name].unique().tolist()
     table = table[table["line"].isin(_lines(rows[factors]))]
     x = table[name] if levels is None else pd.Index(levels).get_indexer(table[name])
     return Axis(TIME if time else name, title, levels, table.assign(x=x), factors, n_lines)

@@ -27,7 +27,8 @@ def certainty(fit: Fit) -> Figure:
     figure = new_figure(9, 3.2)
     overall, by_cluster = figure.subplots(1, 2)
     usable = fit._scores.labels >= 0
-    largest, labels = fit._scores.certainty[usable], fit._scores.labels[usable]
+    largest = fit._scores.certainty[usable]
+    labels = fit._scores.labels[usable]
     overall.hist(largest.clip(0, 1), np.linspace(0, 1, 41), color=COLORS[0])
     overall.set(xlabel="largest membership probability", ylabel="units", xlim=(0, 1))
     for k in np.unique(labels):
@@ -50,7 +51,8 @@ def certainty(fit: Fit) -> Figure:
 
 def history(fit: Fit) -> Figure:
     figure = new_figure(5.5, 3.2)
-    axes, table = figure.subplots(), fit.history
+    axes = figure.subplots()
+    table = fit.history
     axes.plot(table["log_likelihood"], label="log-likelihood", **line_style(0))
     if (table["objective"] != table["log_likelihood"]).any():
         axes.plot(table["objective"], label="penalised", **line_style(1))
@@ -68,14 +70,12 @@ def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
 
 
 def plot_selection(selection: Selection, path: PathLike | None) -> Figure:
-    table, chosen = selection.table, selection.criterion
-    shown = (
-        [chosen, "bmv"]
-        if "bmv" in table
-        else list(dict.fromkeys([chosen, "bic", "icl", "aic"]))[:3]
-    )
+    table = selection.table
+    others = ["bmv"] if "bmv" in table else ["bic", "icl", "aic"]
+    shown = list(dict.fromkeys([selection.criterion, *others]))[:3]
     figure = new_figure(3.3 * len(shown) + 0.6, 3.3)
-    grid, best = figure.subplots(1, len(shown)), table[table["best"]]
+    grid = figure.subplots(1, len(shown))
+    best = table[table["best"]]
     # A spike in the likelihood would flatten the rest of the plot.
     table = table[table["singular"] == table["singular"].min()]
     for axes, name in zip(grid, shown, strict=True):

@@ -8,8 +8,10 @@ from ..selection._select import Selection
 
 
 def methods(fit: Fit, selection: Selection | None) -> str:
-    record, scores = fit._record, fit._scores
-    settings, search, versions = record.settings, record.search, record.versions
+    scores = fit._scores
+    settings = fit._record.settings
+    search = fit._record.search
+    versions = fit._record.versions
     sentences = [
         f"The data were {plural(scores.n_units, 'unit')} with "
         f"{plural(scores.n_values, 'observed value')}."
@@ -43,11 +45,8 @@ def methods(fit: Fit, selection: Selection | None) -> str:
     )
     if selection is not None and len(selection.table) > 1:
         tried = selection.table["requested_k"]
-        name = (
-            "held-out log-likelihood"
-            if selection.criterion == "heldout"
-            else selection.criterion[:3].upper()
-        )
+        criterion = selection.criterion
+        name = "held-out log-likelihood" if criterion == "heldout" else criterion[:3].upper()
         sentences.append(
             f"The number of components was chosen by {name} from {tried.min()} to {tried.max()}."
         )

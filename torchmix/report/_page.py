@@ -23,13 +23,15 @@ from ._figures import KINDS, plot_selection
 from ._methods import methods
 
 # These keep the page under 10 MB. It says so wherever one of them applies.
-_UNIT_BYTES, _TABLE_ROWS = 6_500_000, 1000
+_UNIT_BYTES = 6_500_000
+_TABLE_ROWS = 1000
 
 
 def _image(figure: Figure) -> str:
     """A PNG with a palette, which is a quarter of the size of a full-colour one."""
-    raw, packed = io.BytesIO(), io.BytesIO()
+    raw = io.BytesIO()
     figure.savefig(raw, format="png", dpi=min(130, 1900 / figure.get_figwidth()))
+    packed = io.BytesIO()
     Image.open(raw).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(packed, "png")
     return "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()
 
@@ -38,13 +40,9 @@ def _cell(value: Any) -> str:
     if isinstance(value, (bool, np.bool_)):
         return "yes" if value else ""
     if isinstance(value, float):
-        return (
-            ""
-            if np.isnan(value)
-            else f"{value:,.1f}"
-            if 1e3 <= abs(value) < 1e12
-            else f"{value:.4g}"
-        )
+        if np.isnan(value):
+            return ""
+        return f"{value:,.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
     return str(value)
 
 

@@ -1,8 +1,9 @@
-"""Each cluster's profiles under its curve, and the heat map of observed beside fitted values."""
+"""Each cluster's profiles under its curve."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -12,12 +13,15 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from .._core.errors import plural
-from ..data._table import CELL, TIME
+from ..data._table import CELL, TIME, Table
 from ..results._fit import Fit
 from ._excerpt import NAMED_LINES, Axis, choose_units, curve_axis, family, sample_values
 from ._style import COLORS, line_style, new_figure, text, tidy
 
-_PANELS, _LINES, _ROWS, _BINS = 48, 120, 800, 40
+_PANELS = 48
+_LINES = 120
+_ROWS = 800
+_BINS = 40
 
 
 def _value_title(fit: Fit) -> str:
@@ -34,7 +38,8 @@ def profiles(fit: Fit) -> Figure:
     rows = math.ceil(count / columns)
     figure = new_figure(max(2.7 * columns, 4.5) + 0.5, max(2.1 * rows, 3.0) + 0.6)
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    axis, values = curve_axis(fit, bands=True), None
+    axis = curve_axis(fit, bands=True)
+    values = None
     if fit._table is not None:
         values = axis.of_values(*sample_values(fit, choose_units(fit, _LINES, each=True)))
     density = fit._density
@@ -45,14 +50,12 @@ def profiles(fit: Fit) -> Figure:
     lines = {line: i for i, line in enumerate(axis.curves["line"].unique())} if named else {"": 0}
     curves = axis.curves[np.repeat(has_curve, density.sizes)[axis.curves["component"]]]
     if values is not None:
-        values = values.groupby(["component", "line", "unit", "series", "x"], as_index=False)[
-            "value"
-        ].mean()
+        keys = ["component", "line", "unit", "series", "x"]
+        values = values.groupby(keys, as_index=False)["value"].mean()
         # A curve is drawn only where its cluster has data: beyond that it is an extrapolation.
         ends = values.groupby("component")["x"].agg(["min", "max"]).reindex(curves["component"])
-        curves = curves[
-            ~((curves["x"] < ends["min"].to_numpy()) | (curves["x"] > ends["max"].to_numpy()))
-        ]
+        beyond = (curves["x"] < ends["min"].to_numpy()) | (curves["x"] > ends["max"].to_numpy())
+        curves = curves[~beyond]
     for k, axes in enumerate(grid[:count]):
         if named:
             _draw_curves(axes, axis, curves[curves["component"] == k], lines)
@@ -68,16 +71,17 @@ def profiles(fit: Fit) -> Figure:
         axes.remove()
     if axis.levels is not None:
         step = math.ceil(len(axis.levels) / 8)
-        grid[0].set_xticks(
-            range(0, len(axis.levels), step), [text(level, 14) for level in axis.levels[::step]]
-        )
+        names = [text(level, 14) for level in axis.levels[::step]]
+        grid[0].set_xticks(range(0, len(axis.levels), step), names)
         grid[0].set_xlim(-0.3, len(axis.levels) - 0.7)
         for axes in grid[:count]:
             axes.tick_params(axis="x", labelrotation=60 * (len(axis.levels) > 3))
     shown = curves["mean"] if values is None else values["value"]
     low, high = np.nanquantile(shown, [0.001, 0.995 if family(fit).discrete else 0.999])
-    low, high = min(low, curves["mean"].min()), max(high, curves["mean"].max())
-    grid[0].set_ylim(low - 0.06 * (high - low or 1), high + 0.06 * (high - low or 1))
+    low = min(low, curves["mean"].min())
+    high = max(high, curves["mean"].max())
+    margin = 0.06 * (high - low or 1)
+    grid[0].set_ylim(low - margin, high + margin)
     if len(lines) > 1:
         handles = [mpl.lines.Line2D([], [], **line_style(i)) for i in lines.values()]
         figure.legend(
@@ -140,39 +144,42 @@ def _draw_curves(axes: Axes, axis: Axis, curves: pd.DataFrame, lines: dict[str, 
         )
 
 
-def heatmap(fit: Fit) -> Figure:
-    table, values = sample_values(fit, choose_units(fit, _ROWS, each=False))
+def _columns(fit: Fit, table: Table, values: pd.DataFrame) -> tuple[Any, Any, str]:
+    """The column of each value, the names of the columns, and the title of that axis."""
     title = "sample" if table.names.time is None else table.names.time
     if table.gridded() and table.wide:
         keys = [name for name in (table.names.condition, table.names.time) if name]
         keys = keys or [name for name in fit._density.frozen.covariates if name in table.rows]
-        order = (
-            table.rows.reset_index(drop=True).sort_values(keys, kind="stable").index
-            if keys
-            else np.arange(len(table.rows))
-        )
-        column, names = np.argsort(order)[values["row"]], table.column(CELL)[order]
-    elif table.gridded():
+        rows = table.rows.reset_index(drop=True)
+        order = rows.sort_values(keys, kind="stable").index if keys else np.arange(len(rows))
+        return np.argsort(order)[values["row"]], table.column(CELL)[order], title
+    if table.gridded():
         column, names = pd.factorize(table.column(CELL)[values["row"]], sort=False)
-    elif table.names.time is not None:
+        return column, names, title
+    if table.names.time is not None:
         time = table.column(TIME)[values["row"]]
         edges = np.linspace(time.min(), time.max(), _BINS + 1)
-        column, names = np.digitize(time, edges[1:-1]), np.round(edges[:-1], 1)
-    else:
-        column = values.groupby("unit").cumcount().to_numpy()
-        names, title = np.arange(column.max() + 1), "value number"
+        return np.digitize(time, edges[1:-1]), np.round(edges[:-1], 1), title
+    column = values.groupby("unit").cumcount().to_numpy()
+    return column, np.arange(column.max() + 1), "value number"
+
+
+def heatmap(fit: Fit) -> Figure:
+    table, values = sample_values(fit, choose_units(fit, _ROWS, each=False))
+    column, names, title = _columns(fit, table, values)
     low, high = np.nanquantile(values["value"], [0.02, 0.98])
-    colors = mpl.colormaps["RdBu_r" if low < 0 < high else "cividis"].with_extremes(
-        bad="0.8" if low < 0 < high else "white"
-    )
-    low, high = (-max(-low, high), max(-low, high)) if low < 0 < high else (low, high)
+    if low < 0 < high:
+        colors = mpl.colormaps["RdBu_r"].with_extremes(bad="0.8")
+        high = max(-low, high)
+        low = -high
+    else:
+        colors = mpl.colormaps["cividis"].with_extremes(bad="white")
     figure = new_figure(9, 6)
     grid = figure.subplots(1, 2, sharey=True)
     cells = values.assign(column=column).groupby(["unit", "column"])
     labels = values.groupby("unit")["component"].first()
-    for axes, name, heading in zip(
-        grid, ("value", "fitted"), ("Observed", "Fitted cluster curve"), strict=True
-    ):
+    headings = {"value": "Observed", "fitted": "Fitted cluster curve"}
+    for axes, (name, heading) in zip(grid, headings.items(), strict=True):
         matrix = cells[name].mean().unstack().reindex(columns=range(len(names)))
         image = axes.imshow(
             matrix, aspect="auto", cmap=colors, vmin=low, vmax=high, interpolation="nearest"
@@ -185,12 +192,8 @@ def heatmap(fit: Fit) -> Figure:
         )
         axes.set(title=heading, xlabel=text(title))
         axes.tick_params(labelsize=8)
-    middles = (
-        labels.reset_index(drop=True)
-        .reset_index()
-        .groupby("component")["index"]
-        .agg(["mean", "size"])
-    )
+    positions = labels.reset_index(drop=True).reset_index()
+    middles = positions.groupby("component")["index"].agg(["mean", "size"])
     middles = middles[middles["size"] > len(labels) / 80]
     grid[0].set_yticks(middles["mean"], middles.index.astype(str))
     sampled = f" ({len(labels):,} sampled units)" if len(labels) < fit._scores.n_units else ""

@@ -25,7 +25,8 @@ def curve_rows(
 
     `coded` holds the levels of the numeric columns that a mean takes as factors.
     """
-    names, covariates = frozen.names, frozen.covariates
+    names = frozen.names
+    covariates = frozen.covariates
     at = dict(at or {})
     if unknown := [name for name in at if name not in columns and name != names.condition]:
         raise TorchmixError(f"The curves do not depend on {listing(unknown)}.")

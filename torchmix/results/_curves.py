@@ -77,19 +77,19 @@ class Curves:
         return pd.DataFrame(self.values.T, index).rename_axis(columns="component")
 
     def long(self, uncertainty: Uncertainty | None, level: float) -> pd.DataFrame:
-        density, mean, quantile = self.density, self.values.ravel(), normal_quantile(level)
+        density = self.density
+        mean = self.values.ravel()
+        quantile = normal_quantile(level)
         errors = np.full(len(mean), np.nan)
         if uncertainty is not None:
             errors = np.hstack([self._errors(b, uncertainty) for b in self._blocks()]).ravel()
         lower, upper = np.empty((2, len(mean)))
         ends = np.cumsum(density.sizes) * len(self.rows)
-        for group, own in zip(
-            density.groups, np.split(np.arange(len(mean)), ends[:-1]), strict=True
-        ):
+        by_group = np.split(np.arange(len(mean)), ends[:-1])
+        for group, own in zip(density.groups, by_group, strict=True):
             lower[own], upper[own] = interval(group.link, mean[own], quantile * errors[own])
-        table = self.rows.iloc[np.tile(np.arange(len(self.rows)), len(self.values))].reset_index(
-            drop=True
-        )
+        repeated = np.tile(np.arange(len(self.rows)), len(self.values))
+        table = self.rows.iloc[repeated].reset_index(drop=True)
         table = table.drop(columns=["component", "mean"], errors="ignore")
         table.insert(0, "component", np.repeat(np.arange(len(self.values)), len(self.rows)))
         return table.assign(mean=mean, std_error=errors, lower=lower, upper=upper)

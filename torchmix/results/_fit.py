@@ -55,12 +55,10 @@ class Fit(Prediction):
         collective: Collective = ALONE,
     ) -> None:
         super().__init__(ids, scores, record.warnings)
-        self._density, self._table, self._record, self._collective = (
-            density,
-            table,
-            record,
-            collective,
-        )
+        self._density = density
+        self._table = table
+        self._record = record
+        self._collective = collective
         self._uncertainties: dict[bool, Uncertainty] = {}
 
     @cached_property
@@ -156,9 +154,8 @@ class Fit(Prediction):
         """Log-likelihood, penalised objective and components by iteration of the final run."""
         rows = self._record.history
         index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
-        table = pd.DataFrame(
-            rows, index, ["log_likelihood", "objective", "components"], dtype=float
-        )
+        columns = ["log_likelihood", "objective", "components"]
+        table = pd.DataFrame(rows, index, columns, dtype=float)
         return table.astype({"components": int})
 
     @property
@@ -198,9 +195,8 @@ class Fit(Prediction):
     def _uncertainty(self, sandwich: bool = False) -> Uncertainty:
         sandwich = flag("sandwich", sandwich)
         if sandwich not in self._uncertainties:
-            self._uncertainties[sandwich] = invert(
-                self._information, Indexing(self._density), sandwich
-            )
+            information = self._information
+            self._uncertainties[sandwich] = invert(information, Indexing(self._density), sandwich)
         return self._uncertainties[sandwich]
 
     def _uncertainty_or_reason(self, sandwich: bool = False) -> Uncertainty | str:
@@ -294,12 +290,10 @@ class Fit(Prediction):
         ids = self._ids.astype(str)
         if not adata.var_names.isin(ids).any():
             raise TorchmixError("None of the fit's ids is among the AnnData's var_names.")
-        adata.var[key] = (
-            self.labels.set_axis(ids).reindex(adata.var_names, fill_value=-1).to_numpy()
-        )
-        adata.varm[f"{key}_probabilities"] = (
-            self.probabilities.set_axis(ids).reindex(adata.var_names).to_numpy()
-        )
+        labels = self.labels.set_axis(ids).reindex(adata.var_names, fill_value=-1)
+        adata.var[key] = labels.to_numpy()
+        probabilities = self.probabilities.set_axis(ids).reindex(adata.var_names)
+        adata.varm[f"{key}_probabilities"] = probabilities.to_numpy()
 
     def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
         """Draw "profiles", "heatmap", "certainty" or "history". `path` saves a PNG, SVG or PDF."""

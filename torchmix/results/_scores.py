@@ -18,7 +18,8 @@ from ..em._posterior import normalize
 from ..em._problem import Problem
 from ..mixture._density import MixtureDensity
 
-UNUSABLE, UNCERTAIN = -1, -2
+UNUSABLE = -1
+UNCERTAIN = -2
 # Above this many, a fit computes its probabilities only when they are asked for.
 _PROBABILITIES_KEPT = 2**25
 
@@ -47,47 +48,48 @@ def score(
     collective: Collective = ALONE,
 ) -> Scores:
     """One pass. Totals are over all processes; labels are those of this one's units."""
-    problem, count, size = (
-        Problem(density, dataset, dtype, collective),
-        len(dataset.layout.counts),
-        density.n_components,
-    )
-    labels, certainty = np.full(count, UNUSABLE), np.full(count, np.nan)
+    problem = Problem(density, dataset, dtype, collective)
+    count = len(dataset.layout.counts)
+    size = density.n_components
+    labels = np.full(count, UNUSABLE)
+    certainty = np.full(count, np.nan)
     matrix = np.empty((count, size)) if not sparing or count * size <= _PROBABILITIES_KEPT else None
-    totals, sizes = density.like.new_zeros(3), density.like.new_zeros(4, size)
+    totals = density.like.new_zeros(3)  # log-likelihood, entropy, log-certainty
+    sizes = density.like.new_zeros(4, size)  # the rows of `Scores.sizes`, then Σ mixing weight
     for block, joint in Evaluation(problem).log_joints() if problem.n_units else ():
-        posterior, each = normalize(joint)
+        posterior, log_densities = normalize(joint)
         posterior = posterior[0].double()
         largest, label = posterior.max(0)
         entropy = -torch.dot(posterior.flatten(), posterior.log().flatten())
-        totals += torch.stack([each.sum(dtype=torch.float64), entropy, largest.log().sum()])
+        totals += torch.stack(
+            [log_densities.sum(dtype=torch.float64), entropy, largest.log().sum()]
+        )
         sizes[0] += posterior.sum(-1)
         sizes[1].index_add_(0, label, torch.ones_like(largest))
         sizes[2].index_add_(0, label, largest)
         sizes[3] += density.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
-        labels[block.units], certainty[block.units] = label.cpu().numpy(), largest.cpu().numpy()
+        labels[block.units] = label.cpu().numpy()
+        certainty[block.units] = largest.cpu().numpy()
         if matrix is not None:
             matrix[block.units] = posterior.T.cpu().numpy()
     total, summed = (tensor.cpu().numpy() for tensor in collective.sum([totals, sizes]))
-    weights = (
-        summed[3] / problem.n_units
-        if problem.n_units
-        else density.mixing.typical_weights().cpu().numpy()
-    )
+    if problem.n_units:
+        weights = summed[3] / problem.n_units
+    else:
+        weights = density.mixing.typical_weights().cpu().numpy()
     if matrix is not None and dataset.layout.units is not None:
         matrix[labels == UNUSABLE] = weights
-    log_likelihood = float(total[0]) - problem.log_jacobian
     return Scores(
-        labels,
-        certainty,
-        matrix,
-        weights,
-        summed[:3],
-        log_likelihood,
-        float(total[1]),
-        float(total[2]),
-        problem.n_units,
-        problem.n_values,
+        labels=labels,
+        certainty=certainty,
+        probabilities=matrix,
+        weights=weights,
+        sizes=summed[:3],
+        log_likelihood=float(total[0]) - problem.log_jacobian,
+        entropy=float(total[1]),
+        log_certainty=float(total[2]),
+        n_units=problem.n_units,
+        n_values=problem.n_values,
     )
 
 
@@ -95,7 +97,9 @@ class Prediction:
     """Units assigned to the components of a fitted model."""
 
     def __init__(self, ids: pd.Index, scores: Scores, notes: Sequence[str]) -> None:
-        self._ids, self._scores, self._notes = ids, scores, notes
+        self._ids = ids
+        self._scores = scores
+        self._notes = notes
 
     @property
     def warnings(self) -> list[str]:

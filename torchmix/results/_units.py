@@ -47,13 +47,12 @@ def _moments(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
     result = np.full((2 + own, table.values.numel()), np.nan)
     needs_level = any(group.level for group in density.groups)
     for block, posterior in _blocks(density, table, unobserved=True):
-        weights, moments = (
-            posterior.unsqueeze(-1),
-            [group.conditional(block) for group in density.groups],
-        )
+        responsibilities = posterior.unsqueeze(-1)
+        moments = [group.conditional(block) for group in density.groups]
         means, variances = (density.by_value(block, each) for each in zip(*moments, strict=True))
-        mean = (weights * means).sum(0)
-        rows = [mean, (weights * (variances + (means - mean) ** 2)).sum(0).sqrt()]
+        mean = (responsibilities * means).sum(0)
+        variance = (responsibilities * (variances + (means - mean) ** 2)).sum(0)
+        rows = [mean, variance.sqrt()]
         if own:
             curves = [
                 g.curve(block) + sum(effect for _, effect in g.predicted_effects(block))
@@ -61,7 +60,7 @@ def _moments(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
                 else moment[0]
                 for g, moment in zip(density.groups, moments, strict=True)
             ]
-            rows.append((weights * density.by_value(block, curves)).sum(0))
+            rows.append((responsibilities * density.by_value(block, curves)).sum(0))
         found = torch.stack(rows)
         if needs_level:
             found[:, block.mask.sum(-1) == 0] = torch.nan
@@ -69,7 +68,8 @@ def _moments(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
         result[:, source[source >= 0]] = found.cpu().numpy()[:, source >= 0]
     values = table.values.detach().cpu().numpy().ravel()
     observed = ~np.isnan(values)
-    result[0, observed], result[1, observed] = values[observed], 0
+    result[0, observed] = values[observed]
+    result[1, observed] = 0
     return result
 
 
@@ -108,9 +108,8 @@ def _moments_of_seen_cells(density: MixtureDensity, table: Table, own: bool) -> 
         rows = table.rows.assign(**{table.names.time: table.rows[table.names.time].where(seen)})
         return _moments(density, replace(table, rows=rows), own)
     moments = np.full((2 + own, *missing.shape), np.nan)
-    moments[..., seen] = _moments(density, table.take_samples(np.flatnonzero(seen)), own).reshape(
-        2 + own, len(table), -1
-    )
+    of_seen = _moments(density, table.take_samples(np.flatnonzero(seen)), own)
+    moments[..., seen] = of_seen.reshape(2 + own, len(table), -1)
     return moments.reshape(2 + own, -1)
 
 
@@ -124,19 +123,19 @@ def random_effects(density: MixtureDensity, table: Table) -> pd.DataFrame:
     table = in_model_time(density, table)
     pieces = []
     for block, posterior in _blocks(density, table, unobserved=False):
-        labels, first, units = posterior.argmax(0).cpu().numpy(), 0, block.unit_positions()
+        labels = posterior.argmax(0).cpu().numpy()
+        units = block.unit_positions()
+        first = 0
         for group in density.groups:
             rows = np.flatnonzero((labels >= first) & (labels < first + group.n_components))
             if group.effects:
-                for effects, (values, _) in zip(
-                    group.effects, group.predicted_effects(block), strict=True
-                ):
+                predicted = group.predicted_effects(block)
+                for effects, (values, _) in zip(group.effects, predicted, strict=True):
                     chosen = values[0].cpu().numpy()[labels[rows] - first, rows]
                     names = np.full((len(block), chosen.shape[1]), "", dtype=object)
                     if effects.level == "replicate":
-                        names = _replicate_names(
-                            table, block, effects.replicate_of(block)[0], names.shape
-                        )
+                        numbers = effects.replicate_of(block)[0]
+                        names = _replicate_names(table, block, numbers, names.shape)
                     unit, copy, term = np.indices(chosen.shape).reshape(3, -1)
                     piece = {
                         "unit": units[rows][unit],
@@ -155,7 +154,8 @@ def random_effects(density: MixtureDensity, table: Table) -> pd.DataFrame:
 def _replicate_names(
     table: Table, block: Block, numbers: torch.Tensor, shape: tuple[int, ...]
 ) -> np.ndarray:
-    source, names = block.source(), np.full(shape, None, dtype=object)
+    source = block.source()
+    names = np.full(shape, None, dtype=object)
     unit, column = np.nonzero((source >= 0) & (block.mask.cpu().numpy() > 0))
     copy = numbers.expand(len(block), -1).cpu().numpy()[unit, column]
     names[unit, copy] = table.column(SERIES)[source[unit, column] % len(table.rows)]
@@ -171,27 +171,17 @@ def trajectories(density: MixtureDensity, table: Table, times: Any) -> pd.DataFr
             f"The data are in {unit}; times= and the result are in the model's unit, {model_unit}."
         )
     table = in_model_time(density, table)
-    names, frame = table.names, Profiles(table).to_frame()
+    names = table.names
+    frame = Profiles(table).to_frame()
     if times is not None:
         table = _extended(density, table, frame, np.atleast_1d(np.asarray(times, dtype=float)))
         frame = Profiles(table).to_frame()
     # At times that were asked for, a model that cannot predict must say so.
-    mean, deviation, own = (_moments_where_possible if times is None else _moments)(
-        density, table, True
-    )
+    moments = _moments_where_possible if times is None else _moments
+    mean, deviation, own = moments(density, table, own=True)
     _warn_of_missing(mean)
-    kept = [
-        name
-        for name in (
-            names.unit,
-            names.condition,
-            names.replicate,
-            names.time,
-            "sample",
-            names.value,
-        )
-        if name in frame
-    ]
+    columns = (names.unit, names.condition, names.replicate, names.time, "sample", names.value)
+    kept = [name for name in columns if name in frame]
     return frame[kept].assign(fitted=own, predicted=mean, std=deviation)
 
 
@@ -206,9 +196,8 @@ def _extended(
         raise TorchmixError("The times of a trajectory must be finite numbers.")
     series = [name for name in (names.unit, names.condition, names.replicate) if name]
     new = frame.groupby(series, sort=False).last().reset_index().drop(columns=names.time)
-    new = new.merge(pd.DataFrame({names.time: np.unique(times)}), how="cross").assign(
-        **{names.value: np.nan}
-    )
+    new = new.merge(pd.DataFrame({names.time: np.unique(times)}), how="cross")
+    new[names.value] = np.nan
     for name, about in density.frozen.covariates.items():
         if about.times is not None:
             if times.min() < about.times[0] or times.max() > about.times[-1]:

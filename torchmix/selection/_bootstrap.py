@@ -58,9 +58,8 @@ def bmv(
             "replicates, or use volume='eigenvalue'."
         )
     matched: dict[int, list[np.ndarray]] = {g: [] for g in original}
-    batches = resampled_fits(
-        fit, usable_data(fit), replicates, resample, starts, np.random.default_rng(seed)
-    )
+    generator = np.random.default_rng(seed)
+    batches = resampled_fits(fit, usable_data(fit), replicates, resample, starts, generator)
     for problem, _ in batches:
         for g, centers in original.items():
             for found in _coefficients(problem.density.groups[g]):
@@ -69,12 +68,10 @@ def bmv(
     volumes = []
     for draws in (np.stack(each, 1) for each in matched.values()):
         centered = draws - draws.mean(1, keepdims=True)
-        values = np.linalg.eigvalsh(centered.transpose(0, 2, 1) @ centered / (replicates - 1)).clip(
-            1e-300
-        )
-        volumes += list(
-            values[:, -1] if volume == "eigenvalue" else np.exp(np.log(values).mean(-1))
-        )
+        covariances = centered.transpose(0, 2, 1) @ centered / (replicates - 1)
+        values = np.linalg.eigvalsh(covariances).clip(1e-300)
+        own = values[:, -1] if volume == "eigenvalue" else np.exp(np.log(values).mean(-1))
+        volumes += list(own)
     return float(max(volumes))
 
 
@@ -88,29 +85,21 @@ def stability(
     Each comparison covers the units that were drawn. `starts` is as in `bmv`.
     """
     whole_number("replicates", replicates)
-    dataset, each = (
-        usable_data(fit),
-        torch.arange(fit.n_components, device=fit._density.like.device),
-    )
-    original = all_log_joints(Problem(fit._density, dataset))[0].argmax(0) == each[:, None]
+    dataset = usable_data(fit)
+    components = torch.arange(fit.n_components, device=fit._density.like.device)[:, None]
+    original = all_log_joints(Problem(fit._density, dataset))[0].argmax(0) == components
+    starts = whole_number("starts", starts, 0)
+    generator = np.random.default_rng(seed)
+    batches = resampled_fits(fit, dataset, replicates, "units", starts, generator)
     found = []
-    for problem, frequencies in resampled_fits(
-        fit,
-        dataset,
-        replicates,
-        "units",
-        whole_number("starts", starts, 0),
-        np.random.default_rng(seed),
-    ):
+    for problem, frequencies in batches:
         drawn = (frequencies > 0).unsqueeze(1)
-        before, after = (
-            (original & drawn).double(),
-            ((all_log_joints(problem).argmax(1, True) == each[:, None]) & drawn).double(),
-        )
+        refitted = all_log_joints(problem).argmax(1, True) == components
+        before = (original & drawn).double()
+        after = (refitted & drawn).double()
         common = before @ after.mT
-        similarity = (
-            common / (before.sum(-1, True) + after.sum(-1, True).mT - common).clamp_min(1)
-        ).amax(-1)
+        union = before.sum(-1, True) + after.sum(-1, True).mT - common
+        similarity = (common / union.clamp_min(1)).amax(-1)
         found.append(similarity.masked_fill(before.sum(-1) == 0, torch.nan))
     table = pd.DataFrame(torch.cat(found).cpu().numpy())
     dissolved = (table <= 0.5).sum() / table.count()

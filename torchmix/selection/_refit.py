@@ -34,7 +34,8 @@ def usable_data(fit: Fit) -> Dataset:
         raise TorchmixError(
             "The bootstrap needs all the units in one process, and this fit is sharded."
         )
-    density, table = fit._density, fit._data(None)
+    density = fit._density
+    table = fit._data(None)
     return dataset_for(density, table.take(canonical_order(dataset_for(density, table))))
 
 
@@ -52,14 +53,14 @@ def best_of_each(problem: Problem, frequencies: Tensor, rules: Rules) -> np.ndar
 
 
 def bootstrap_rules(fit: Fit, min_weight: float = 0.0) -> Rules:
-    return Rules(1e-7, 500, min_weight, fit._record.settings["accelerate"] is not False, slow=1e-3)
+    accelerate = fit._record.settings["accelerate"] is not False
+    return Rules(1e-7, 500, min_weight, accelerate, slow=1e-3)
 
 
 def refitting(fit: Fit, density: MixtureDensity, dataset: Dataset) -> Problem:
     """A problem that estimates as the fit did."""
-    return Problem(
-        density, dataset, classification=fit._record.settings["classification"]
-    ).prepare()
+    classification = fit._record.settings["classification"]
+    return Problem(density, dataset, classification=classification).prepare()
 
 
 def resampled_fits(
@@ -75,16 +76,17 @@ def resampled_fits(
     Yields a problem that holds them, and the units' frequencies [replicates, units]. Resampled
     units are the same data with other frequencies, so they batch; resampled columns do not.
     """
-    n_units, like, done = dataset.layout.n_units, fit._density.like, 0
+    n_units = dataset.layout.n_units
+    like = fit._density.like
     problem, seeder = _prepared(fit, dataset)
     most = max(1, BATCH_ELEMENTS // (n_units * problem.unit_cost() * (1 + starts)))
+    done = 0
     while done < replicates:
         count = min(most, replicates - done) if resample == "units" else 1
         frequencies = like.new_ones(count, n_units)
         if resample == "units":
-            frequencies = like.new_tensor(
-                generator.multinomial(n_units, np.full(n_units, 1 / n_units), count)
-            )
+            drawn = generator.multinomial(n_units, np.full(n_units, 1 / n_units), count)
+            frequencies = like.new_tensor(drawn)
         else:
             problem, seeder = _prepared(fit, _resampled_columns(fit._density, dataset, generator))
         problem.restore(value[:1] for value in problem.state())
@@ -111,9 +113,8 @@ def _resampled_columns(
     density: MixtureDensity, dataset: Dataset, generator: np.random.Generator
 ) -> Dataset:
     layout = dataset.layout
-    if not layout.grid or any(
-        g.covariance is not None and not g.covariance.independent for g in density.groups
-    ):
+    independent = all(g.covariance is None or g.covariance.independent for g in density.groups)
+    if not (layout.grid and independent):
         raise TorchmixError(
             "resample='samples' needs samples that the units share, with independent errors."
         )

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CRITERIA = ("bic", "bic_units", "aic", "icl", "heldout")
+_REPORTED = ("log_likelihood", "n_parameters", "aic", "bic", "bic_units", "icl", "converged")
 
 
 class Selection:
@@ -52,7 +53,8 @@ class Selection:
     """
 
     def __init__(self, fits: dict[Key, Fit], criterion: str, heldout: dict[Key, float]) -> None:
-        self.fits, self.criterion = fits, criterion
+        self.fits = fits
+        self.criterion = criterion
         self.table = table = pd.DataFrame([_row(key, fit) for key, fit in fits.items()])
         if criterion == "heldout":
             table["heldout"] = [heldout.get(key, np.nan) for key in fits]
@@ -82,24 +84,15 @@ class Selection:
 
 
 def _row(key: Key, fit: Fit) -> dict[str, Any]:
+    model, requested = key
+    record = fit._record
+    dropped = sum(each["group"] == record.settings["group"] for each in record.dropped)
     return {
-        "model": key[0],
-        "requested_k": key[1],
-        "fitted_k": key[1]
-        - sum(each["group"] == fit._record.settings["group"] for each in fit._record.dropped),
-        **{
-            name: getattr(fit, name)
-            for name in (
-                "log_likelihood",
-                "n_parameters",
-                "aic",
-                "bic",
-                "bic_units",
-                "icl",
-                "converged",
-            )
-        },
-        "singular": fit._record.singular,
+        "model": model,
+        "requested_k": requested,
+        "fitted_k": requested - dropped,
+        **{name: getattr(fit, name) for name in _REPORTED},
+        "singular": record.singular,
     }
 
 
@@ -147,12 +140,11 @@ def select(
     interrupted = any(fit.stop_reason == "interrupted" for fit in fits.values())
     heldout = {}
     if criterion == "heldout" and not interrupted:
-        heldout = _cross_validate(
-            models, counts, trainer, next(iter(fits.values())), whole_number("folds", folds, 2)
-        )
-    selection = Selection(
-        fits, "bic" if criterion == "heldout" and interrupted else criterion, heldout
-    )
+        folds = whole_number("folds", folds, 2)
+        heldout = cross_validate(models, counts, trainer, next(iter(fits.values())), folds)
+    elif criterion == "heldout":
+        criterion = "bic"
+    selection = Selection(fits, criterion, heldout)
     if interrupted:
         selection.warnings.append(
             "The selection was interrupted; these are the fits that it had reached."
@@ -178,7 +170,8 @@ def _common_units(models: dict[str, Mixture], table: Table) -> Table:
     for model in models.values():
         flags = first_layout(unfitted(model._density), table).uninformative
         unused.append(np.zeros(len(table), dtype=bool) if flags is None else flags)
-    some, every = np.any(unused, 0), np.all(unused, 0)
+    some = np.any(unused, 0)
+    every = np.all(unused, 0)
     if (some == every).all():
         return table
     return table.blanked(some).noted(
@@ -205,7 +198,8 @@ def _fit_all(
     fits = []
     with Bar(collective.rank == 0 and settings.progress, 2 * len(models) * len(counts)) as bar:
         for name, model in models.items():
-            largest, varied = model.fresh(), varied_group(model._density)
+            varied = varied_group(model._density)
+            largest = model.fresh()
             largest._density.groups[varied].n_components = counts[-1]
             estimation = Estimation(settings, largest, table, bar, collective)
             label = f"{name}, " if len(models) > 1 else ""
@@ -224,20 +218,17 @@ def _search_all(
     estimation: Estimation, varied: int, counts: list[int], label: str
 ) -> dict[int, Search]:
     """Up the range and down again, each K starting also from its neighbour's best."""
-    sizes, seeder, searches = (
-        estimation.template.sizes,
-        estimation.pilot.seeder,
-        dict[int, Search](),
-    )
+    sizes = estimation.template.sizes
+    seeder = estimation.pilot.seeder
+    searches: dict[int, Search] = {}
     others = sum(sizes) - sizes[varied] - estimation.template.mixing.n_noise
     seeder.check_distinct(counts[0] + others)
     first = sum(sizes[:varied])
     try:
         for count in (count for count in counts if count + others <= seeder.distinct):
             estimation.bar.title = f"{label}K = {count}: "
-            searches[count] = search = estimation.new_search(
-                [*sizes[:varied], count, *sizes[varied + 1 :]]
-            )
+            search = estimation.new_search([*sizes[:varied], count, *sizes[varied + 1 :]])
+            searches[count] = search
             search.start()
             if count - 1 in searches:
                 search.borrow(searches[count - 1], first, first + count - 1)
@@ -256,15 +247,14 @@ def _search_all(
     return searches
 
 
-def _cross_validate(
+def cross_validate(
     models: dict[str, Mixture], counts: list[int], settings: Settings, fit: Fit, folds: int
 ) -> dict[Key, float]:
     if settings.sharded:
         raise TorchmixError("criterion='heldout' is not available with sharded=True.")
     table = fit._data(None)
-    order = np.random.default_rng(settings.seed).permutation(
-        canonical_order(dataset_for(fit._density, table))
-    )
+    canonical = canonical_order(dataset_for(fit._density, table))
+    order = np.random.default_rng(settings.seed).permutation(canonical)
     if len(order) < folds:
         raise TorchmixError(f"There are {len(order)} units for {folds} folds. Use fewer folds.")
     totals = dict.fromkeys(((name, count) for name in models for count in counts), 0.0)

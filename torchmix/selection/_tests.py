@@ -92,9 +92,12 @@ def bootstrap_test(
     """
     whole_number("replicates", replicates)
     whole_number("starts", starts)
-    generator, dataset, model = np.random.default_rng(seed), usable_data(fit), wrap(fit._density)
-    data, n_units = Profiles(dataset.layout.table), dataset.layout.n_units
-    # Samples are laid end to end, and each start frequencies only its own. That is quadratic in the
+    generator = np.random.default_rng(seed)
+    dataset = usable_data(fit)
+    model = wrap(fit._density)
+    data = Profiles(dataset.layout.table)
+    n_units = dataset.layout.n_units
+    # Samples are laid end to end, and each start counts only its own. That is quadratic in the
     # batch, and pays while the data are too small to fill a pass.
     cost = n_units * Problem(fit._density, dataset).unit_cost() * starts
     batch = int(np.clip(math.sqrt(BATCH_ELEMENTS / 8 / cost), 1, 8))
@@ -115,25 +118,27 @@ def bootstrap_test(
         numbers = range(begin, min(begin + batch, replicates + 1))
         samples = [sample() if i else data._table for i in numbers]
         found += _statistics(fit, samples, starts, rules, generator).tolist()
-    observed, null = found[0], np.array(found[1:])
-    return TestResult(
-        observed, float((1 + (null >= observed).sum()) / (replicates + 1)), None, null
-    )
+    observed = found[0]
+    null = np.array(found[1:])
+    p_value = float((1 + (null >= observed).sum()) / (replicates + 1))
+    return TestResult(observed, p_value, null_statistics=null)
 
 
 def _statistics(
     fit: Fit, tables: list[Table], starts: int, rules: Rules, generator: np.random.Generator
 ) -> np.ndarray:
-    count, n_units, smaller = len(tables), len(tables[0]), at_defaults(fit._density)
+    count = len(tables)
+    n_units = len(tables[0])
+    smaller = at_defaults(fit._density)
     dataset = dataset_for(smaller, concatenate(tables))
-    frequencies = torch.eye(
-        count, dtype=smaller.like.dtype, device=smaller.like.device
-    ).repeat_interleave(n_units, 1)
+    identity = torch.eye(count, dtype=smaller.like.dtype, device=smaller.like.device)
+    frequencies = identity.repeat_interleave(n_units, 1)
     problem = refitting(fit, smaller, dataset)
     copy_parameters(fit._density, smaller, count)
     null = best_of_each(problem, frequencies, rules)
 
-    sizes, varied = smaller.sizes, varied_group(smaller)
+    sizes = smaller.sizes
+    varied = varied_group(smaller)
     position = sum(sizes[: varied + 1])
     sizes[varied] += 1
     larger = at_defaults(smaller, sizes)
@@ -141,16 +146,9 @@ def _statistics(
     for i, (table, joint) in enumerate(zip(tables, all_log_joints(problem), strict=True)):
         own = slice(i * n_units, (i + 1) * n_units)
         seeder = Seeder(larger, dataset_for(larger, table))
-        given[i, :, :, own] = propose(
-            with_gap(joint[:, own], position),
-            larger,
-            seeder,
-            starts,
-            generator,
-            position,
-        )
+        widened = with_gap(joint[:, own], position)
+        given[i, :, :, own] = propose(widened, larger, seeder, starts, generator, position)
     problem = refitting(fit, larger, dataset)
-    start_from(
-        problem, given.flatten(0, 1), count * starts, frequencies.repeat_interleave(starts, 0)
-    )
+    by_start = frequencies.repeat_interleave(starts, 0)
+    start_from(problem, given.flatten(0, 1), count * starts, by_start)
     return 2 * (best_of_each(problem, frequencies, rules) - null).clip(0)
