@@ -16,6 +16,7 @@ from ..io._cells import as_array
 from ..mixture._encoding import blocks_for, dataset_for
 from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
+from ._style import text
 
 _BAND_COLUMNS = ["component", "mean", "std_error", "lower", "upper"]
 # Up to this many curves in a panel have a colour, a band and a name each.
@@ -26,6 +27,14 @@ _MOST_LINES = 60
 def family(fit: Fit) -> Group:
     """The group that sets the scale of the figures. Noise may come before it."""
     return next(group for group in fit._density.groups if not group.noise)
+
+
+def value_title(fit: Fit) -> str:
+    frozen = fit._density.frozen
+    if any(group.discrete for group in fit._density.groups):
+        return "proportion" if family(fit).link == "logit" else "normalised count"
+    steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
+    return text(" ".join([*reversed(steps), frozen.names.value]))
 
 
 def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:

@@ -10,7 +10,8 @@ from .._core.errors import one_of
 from .._core.files import PathLike
 from ..results._fit import Fit
 from ..selection._select import Selection
-from ._profiles import heatmap, profiles
+from ._heatmap import heatmap
+from ._profiles import profiles
 from ._style import COLORS, MARKERS, line_style, new_figure, saved, text, tidy
 
 _TITLES = {

@@ -28,7 +28,7 @@ from ..mixture._copies import clone
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import dataset_for
 from ..mixture._new_data import in_model_time, possible_dataset
-from . import _summary, _units, _writing
+from . import _effects, _summary, _units, _writing
 from ._curves import Curves
 from ._impossible import without_impossible
 from ._record import Record
@@ -274,7 +274,7 @@ class Fit(Prediction):
 
     def random_effects(self, data: Profiles | None = None) -> pd.DataFrame:
         """Predicted random effects under each unit's most probable component, in long form."""
-        return _units.random_effects(self._density, self._data(data))
+        return _effects.random_effects(self._density, self._data(data))
 
     def trajectories(self, data: Profiles | None = None, times: Any = None) -> pd.DataFrame:
         """Each unit's own course, at its visits and at any further `times`.

@@ -1,4 +1,4 @@
-"""Predictions within units: missing values, random effects and trajectories."""
+"""Predictions within units: missing values and trajectories."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..components._group import Group
 from ..covariances._correlated import SeriesTooLong
 from ..data._build import long_table
 from ..data._profiles import Profiles
-from ..data._table import CELL, SERIES, Table
+from ..data._table import CELL, Table
 from ..data._timescale import Timescale
 from ..design._blocks import Block
 from ..mixture._density import MixtureDensity
@@ -27,7 +27,7 @@ def _correlated(group: Group) -> bool:
     return bool(group.effects) or not (group.covariance is None or group.covariance.independent)
 
 
-def _blocks(
+def posterior_blocks(
     density: MixtureDensity, table: Table, *, unobserved: bool
 ) -> Iterator[tuple[Block, torch.Tensor]]:
     dataset = possible_dataset(density, table, unobserved=unobserved)
@@ -46,7 +46,7 @@ def _moments(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
     """
     result = np.full((2 + own, table.values.numel()), np.nan)
     needs_level = any(group.level for group in density.groups)
-    for block, posterior in _blocks(density, table, unobserved=True):
+    for block, posterior in posterior_blocks(density, table, unobserved=True):
         responsibilities = posterior.unsqueeze(-1)
         moments = [group.conditional(block) for group in density.groups]
         means, variances = (density.by_value(block, each) for each in zip(*moments, strict=True))
@@ -114,54 +114,6 @@ def _moments_of_seen_cells(density: MixtureDensity, table: Table, own: bool) -> 
 
 
 @torch.no_grad()
-def random_effects(density: MixtureDensity, table: Table) -> pd.DataFrame:
-    """Each unit's effects under its most probable component, one row for each effect."""
-    if not any(group.effects for group in density.groups):
-        raise TorchmixError(
-            "The model has no random effects. Add them with random=tm.RandomEffects(...)."
-        )
-    table = in_model_time(density, table)
-    pieces = []
-    for block, posterior in _blocks(density, table, unobserved=False):
-        labels = posterior.argmax(0).cpu().numpy()
-        units = block.unit_positions()
-        first = 0
-        for group in density.groups:
-            rows = np.flatnonzero((labels >= first) & (labels < first + group.n_components))
-            if group.effects:
-                predicted = group.predicted_effects(block)
-                for effects, (values, _) in zip(group.effects, predicted, strict=True):
-                    chosen = values[0].cpu().numpy()[labels[rows] - first, rows]
-                    names = np.full((len(block), chosen.shape[1]), "", dtype=object)
-                    if effects.level == "replicate":
-                        numbers = effects.replicate_of(block)[0]
-                        names = _replicate_names(table, block, numbers, names.shape)
-                    unit, copy, term = np.indices(chosen.shape).reshape(3, -1)
-                    piece = {
-                        "unit": units[rows][unit],
-                        "component": labels[rows][unit],
-                        "level": effects.level,
-                        "replicate": names[rows][unit, copy],
-                        "name": np.array(effects.basis.names(), dtype=object)[term],
-                        "estimate": chosen.ravel(),
-                    }
-                    pieces.append(pd.DataFrame(piece).dropna(subset="replicate"))
-            first += group.n_components
-    found = pd.concat(pieces).sort_values("unit", kind="stable", ignore_index=True)
-    return found.assign(unit=table.units.index.take(found["unit"].to_numpy()))
-
-
-def _replicate_names(
-    table: Table, block: Block, numbers: torch.Tensor, shape: tuple[int, ...]
-) -> np.ndarray:
-    source = block.source()
-    names = np.full(shape, None, dtype=object)
-    unit, column = np.nonzero((source >= 0) & (block.mask.cpu().numpy() > 0))
-    copy = numbers.expand(len(block), -1).cpu().numpy()[unit, column]
-    names[unit, copy] = table.column(SERIES)[source[unit, column] % len(table.rows)]
-    return names
-
-
 def trajectories(density: MixtureDensity, table: Table, times: Any) -> pd.DataFrame:
     """`times`, and the times of the result, are on the model's scale."""
     unit = Timescale.of(table).unit
