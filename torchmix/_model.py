@@ -36,12 +36,24 @@ _TRIES = 8
 class Mixture(Layer):
     """A finite mixture of groups of components.
 
+    p(y_i) = Σ_k π_ik f_k(y_i), where the groups give the densities f_k. The mixing weights are
+    the same for every unit, or π_ik ∝ exp(w_i' α_k) with `membership`.
+
     Args:
         groups: `Gaussian`, `StudentT`, count, custom and noise groups.
         membership: A formula of unit covariates for the weights (a multinomial logit).
 
     `EMTrainer.fit` needs nothing more. For a loop of your own, call `initialize` first: it creates
     the parameters.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]])
+        >>> model = tm.Mixture(tm.Gaussian(2), tm.UniformNoise()).initialize(data)
+        >>> model.posterior(data).shape
+        torch.Size([6, 3])
+        >>> loss = model.penalty() - model.log_prob(data).sum()
+        >>> loss.backward()
     """
 
     def __init__(self, *groups: Group, membership: str | None = None) -> None:

@@ -27,7 +27,16 @@ __all__ = ["MixtureModule", "ProfilesDataModule"]
 
 
 class ProfilesDataModule(lightning.LightningDataModule):
-    """Serves `data`, and `validation` if given, in batches of units. The default is one batch."""
+    """Serves `data`, and `validation` if given, in batches of units. The default is one batch.
+
+    Example:
+        >>> import torchmix as tm
+        >>> from torchmix.lightning import ProfilesDataModule
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]])
+        >>> loader = ProfilesDataModule(data, batch_size=4).train_dataloader()
+        >>> [len(batch) for batch in loader]
+        [4, 2]
+    """
 
     def __init__(
         self, data: Profiles, validation: Profiles | None = None, batch_size: int | None = None
@@ -90,12 +99,25 @@ class _EpochwiseEM:
 class MixtureModule(lightning.LightningModule):
     """Trains `model` in place, and logs `train_loss` and `val_loss`: minus the mean log-density.
 
+    Over n units, that is -(1 / n) Σ_i log Σ_k π_ik f_k(y_i).
+
     Args:
         model: A mixture. Unless it is initialised, that is done from the training data.
         method: "em" sums statistics over an epoch and then does one M-step, whatever the batch
             size. "gradient" takes an Adam step for each batch, at fixed smoothing parameters.
         learning_rate: Of Adam.
         seed: For the initialisation.
+
+    Example:
+        >>> import torchmix as tm
+        >>> from lightning import Trainer
+        >>> from torchmix.lightning import MixtureModule, ProfilesDataModule
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]])
+        >>> module = MixtureModule(tm.Mixture(tm.Gaussian(2)))
+        >>> trainer = Trainer(max_epochs=2, accelerator="cpu", barebones=True)
+        >>> trainer.fit(module, ProfilesDataModule(data))
+        >>> module(data).shape  # the probabilities
+        torch.Size([6, 2])
     """
 
     def __init__(

@@ -53,6 +53,14 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
     Attributes:
         fit_: The `torchmix.Fit`.
         labels_, weights_, converged_: As in that fit.
+
+    Example:
+        >>> import torchmix as tm
+        >>> from torchmix.sklearn import MixtureEstimator
+        >>> X = [[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]]
+        >>> estimator = MixtureEstimator(2, trainer=tm.EMTrainer(starts=2), random_state=0)
+        >>> estimator.fit(X).predict_proba([[1, float("nan")]]).shape
+        (1, 2)
     """
 
     def __init__(

@@ -24,6 +24,8 @@ from ._estimation import Estimation
 class EMTrainer(Settings):
     """Fits a `Mixture` by EM. docs/fitting.md explains the search and the stopping rule.
 
+    It maximises Σ_i log Σ_k π_ik f_k(y_i), less the roughness penalties of any smooths.
+
     Args:
         starts: How many starts to race. "auto" takes 8 to 64, by the cost of the model.
         tol: Stop when the log-likelihood changes by less than this for each observed value.
@@ -46,6 +48,16 @@ class EMTrainer(Settings):
         epochs: Passes of stepwise EM.
         devices: The number of processes, each with a shard of the units.
         sharded: Under torchrun, each process passes only its own units.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]])
+        >>> trainer = tm.EMTrainer(seed=0)
+        >>> fit = trainer.fit(tm.Mixture(tm.Gaussian(2)), data, init=[0, 0, 0, 1, 1, 1])
+        >>> fit.stop_reason
+        'converged'
+        >>> fit.labels.value_counts().tolist()
+        [3, 3]
     """
 
     def fit(self, model: Mixture, data: Profiles, init: Any = None) -> Fit:

@@ -43,6 +43,18 @@ class Fit(Prediction):
 
     Its results describe the parameters at the end of the fit. `model` is a copy, which may be
     trained further or moved without changing them.
+
+    With log-likelihood L, p parameters and n observed values, AIC = -2 L + 2 p and
+    BIC = -2 L + p log n.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[1, 8], [3, 12]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(1)), data)
+        >>> fit.curves()[0].round(3).tolist()
+        [2.0, 10.0]
+        >>> fit.n_parameters  # two means and a variance
+        3
     """
 
     def __init__(

@@ -94,7 +94,20 @@ def score(
 
 
 class Prediction:
-    """Units assigned to the components of a fitted model."""
+    """Units assigned to the components of a fitted model, as `Fit.predict` returns them.
+
+    Unit i belongs to component k with probability π_ik f_k(y_i) / Σ_j π_ij f_j(y_i).
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]])
+        >>> fit = tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(2)), data, init=[0, 0, 0, 1, 1, 1])
+        >>> prediction = fit.predict(tm.Profiles.from_matrix([[1, 1]]))
+        >>> prediction.probabilities.shape
+        (1, 2)
+        >>> bool(prediction.labels.iloc[0] == fit.labels.iloc[0])
+        True
+    """
 
     def __init__(self, ids: pd.Index, scores: Scores, notes: Sequence[str]) -> None:
         self._ids = ids

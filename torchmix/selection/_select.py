@@ -41,6 +41,17 @@ class Selection:
         fits: Every fit, by (model name, requested K).
         criterion: What chose `best`.
         warnings: What `select` warned of.
+
+    Example:
+        >>> import torchmix as tm
+        >>> data = tm.Profiles.from_matrix([[0, 1], [1, 0], [1, 2], [8, 9], [9, 8], [9, 10]])
+        >>> model = tm.Mixture(tm.Gaussian(1))
+        >>> trainer = tm.EMTrainer(starts=2, seed=0)
+        >>> selection = tm.select(model, data, components=[1, 2], trainer=trainer)
+        >>> selection.table["requested_k"].tolist()
+        [1, 2]
+        >>> selection.best.bic == min(fit.bic for fit in selection.fits.values())
+        True
     """
 
     def __init__(self, fits: dict[Key, Fit], criterion: str, heldout: dict[Key, float]) -> None:
