@@ -1,7 +1,6 @@
 """Variance floors: columns in any units, rounded values, identical units, unbounded likelihoods."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
@@ -218,7 +217,73 @@ def test_a_real_tight_direction_with_missing_values_is_not_called_unbounded():
 
 
 def test_the_likelihood_at_the_floor_is_that_of_the_rounding():
-    values = pd.DataFrame(np.repeat([[0.0], [0.5], [1.0]], [3, 200, 3], 0)).to_numpy()
-    result = fit(values, tm.Gaussian(1))
-    expected = stats.norm(0.5, 0.5 / 12**0.5).logpdf(values).sum()
+    values = np.repeat([[0.0], [0.5], [1.0]], [6, 200, 6], 0)
+    result = fit(np.vstack([values, values + 10]), tm.Gaussian(2))
+    expected = 2 * (stats.norm(0.5, 0.5 / 12**0.5).logpdf(values) + np.log(0.5)).sum()
     assert result.log_likelihood == pytest.approx(expected)
+
+
+def test_a_rare_event_keeps_its_variance():
+    values = (noise(shape=(500, 4)) > 2) * 1.0
+    result = fit(values, tm.Gaussian(1, means.Constant()))
+    assert variances(result, 0) == pytest.approx(values.var())
+
+
+def choose(values, group, components=(1, 2, 3)):
+    data = tm.Profiles.from_matrix(values, time=np.arange(values.shape[1]))
+    trainer = tm.EMTrainer(seed=0, starts=8, tol=1e-7)
+    return tm.select(tm.Mixture(group), data, components=components, trainer=trainer)
+
+
+def test_one_coarsely_rounded_population_is_not_sliced():
+    values = (3 + 0.8 * noise(shape=(1000, 3))).round()
+    selection = choose(values, tm.Gaussian(1, covariance=cov.Diagonal()))
+    assert selection.best.n_components == 1
+    assert tm.bootstrap_test(selection.best, 19, starts=4).p_value > 0.05
+
+
+CORRELATED = [cov.Exchangeable(), cov.AR1(), cov.CAR1(), cov.ARMA(1, 1), cov.SquaredExponential()]
+
+
+@pytest.mark.parametrize("layer", CORRELATED, ids=repr)
+def test_a_correlation_does_not_get_round_the_floor(layer):
+    values = (3 + 0.9 * noise(1, (200, 1)) + 0.5 * noise(shape=(200, 4))).round()
+    flat = np.ptp(values, axis=1) == 0
+    result = fit(values, tm.Gaussian(2, means.Constant(), layer), init=flat, tol=1e-7)
+    frequencies = np.unique(values, axis=0, return_counts=True)[1]
+    assert result.log_likelihood < frequencies @ np.log(frequencies / 200)  # the most possible
+
+
+@pytest.mark.parametrize("layer", [cov.Diagonal(), cov.Full()], ids=repr)
+def test_a_class_with_exact_zeros_in_some_columns_is_kept(layer):
+    values = 5 + noise()
+    values[KIND == 0, :2] = 0
+    best = choose(values, tm.Gaussian(1, covariance=layer), (1, 2)).best
+    assert (best.labels == 1).tolist() == (KIND == 0).tolist()
+
+
+def test_a_rare_class_of_identical_units_is_kept():
+    values = noise(shape=(2000, 5))
+    values[:15] = 12
+    assert (choose(values, tm.Gaussian(1), (1, 2)).best.labels == 1).sum() == 15
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("effects", [False, True], ids=["float32", "effects"])
+def test_identical_units_reach_their_floor(seed, effects):
+    values = 20 + 2 * noise(seed) + 6 * (KIND == 1)[:, None]
+    values[KIND == 2] = 40
+    random = tm.RandomEffects("1 + time") if effects else None
+    values[(noise(9) > 0.8) & effects] = np.nan
+    dtype = "float64" if effects else "float32"
+    result = fit(values, tm.Gaussian(3, means.Polynomial(1), random=random), dtype=dtype)
+    assert variances(result, result.labels[2]) < 2e-10 * np.nanvar(values)
+
+
+@pytest.mark.parametrize("layer", [cov.Spherical(), cov.Eigen("VII"), cov.AR1()], ids=repr)
+def test_a_free_mean_absorbs_a_columns_origin(layer):
+    values = SHAPES[KIND] + 0.6 * noise()
+    group = tm.Gaussian(3, covariance=layer)
+    plain, shifted = (fit(values + shift * (TIMES == 1), group) for shift in (0, 1e7))
+    assert shifted.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-3)
+    assert variances(shifted, 0) == pytest.approx(variances(plain, 0), rel=1e-3)

@@ -89,11 +89,9 @@ class Layer(nn.Module):
     registry: ClassVar[dict[str, type[Layer]]] = {}
     key: str = ""  # where a block of data holds this layer's encoded columns
 
-    saved_as: ClassVar[str | None] = None
     frozen: Any
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
-        cls.saved_as = saved_as
         if saved_as is not None:
             Layer.registry[saved_as] = cls
 

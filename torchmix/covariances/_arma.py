@@ -10,7 +10,7 @@ from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Estimate
 from .._core.linalg import identity, outer
 from ..design._blocks import Block
-from ._correlated import ATANH_LIMIT, Stepped
+from ._correlated import ATANH_LIMIT, Stepped, atanh_limits
 
 
 class ARMA(Stepped, saved_as="covariances.ARMA"):
@@ -28,6 +28,7 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
     """
 
     raw_partial: Tensor
+    raw = "raw_partial"
 
     def __init__(
         self, p: int = 1, q: int = 0, *, tied: bool = False, by: str | None = None
@@ -44,6 +45,16 @@ class ARMA(Stepped, saved_as="covariances.ARMA"):
         initial[0] = 0.3 if self.p else -0.3
         limit = ATANH_LIMIT
         self.stack("raw_partial", initial, shape, tied=self.tied, lower=-limit, upper=limit)
+
+    def limits(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        # A moving average cannot make a value predictable.
+        autoregressive = torch.arange(self.p + self.q, device=share.device) < self.p
+        upper = atanh_limits(share)[1].where(autoregressive, torch.inf)
+        return -upper, upper
+
+    def unexplained(self) -> Tensor:
+        partial = self.raw_partial[..., : self.p].tanh()
+        return self.variance * (1 - partial**2).prod(-1, keepdim=True)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         partial = self.raw_partial.tanh()

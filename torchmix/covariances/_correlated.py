@@ -21,6 +21,8 @@ from ._scaled import Scaled, ScaledFacts
 
 # tanh of this is 1 - 2e-7: close enough to 1 to be a boundary, and far enough to factorise.
 ATANH_LIMIT = 8.0
+# A correlation that leaves a value less than this share of its variance is perfect.
+_LEAST_SHARE = 2e-6
 
 
 class SerialFacts(ScaledFacts):
@@ -41,6 +43,10 @@ class ExchangeableFacts(ScaledFacts):
 
 
 class Correlated(Scaled):
+    """The floor also holds for what a value's neighbours leave unexplained of its variance."""
+
+    raw: str  # the name of the correlation's parameters
+
     def columns(self) -> list[str]:
         return [*super().columns(), SERIES]
 
@@ -56,12 +62,41 @@ class Correlated(Scaled):
         linked = same_series(block.input(self, "series"))
         return self.correlation(block) * linked * outer(deviation, deviation)
 
+    def limits(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        """The range of the parameters that leaves a share [S, K, 1] of a variance unexplained."""
+        raise NotImplementedError
+
+    def _floored_range(self) -> tuple[Tensor, Tensor]:
+        share = (self.log_floors - self.log_variance).amax(-1, keepdim=True).exp()
+        return self.limits(share.clamp(_LEAST_SHARE, 1 - 1e-9))
+
+    def constrain(self, count: Tensor) -> None:
+        if self.frozen.rounded:
+            self.put(self.raw, getattr(self, self.raw).clamp(*self._floored_range()))
+
+    @property
+    def directions(self) -> int:
+        return super().directions + 1
+
+    def floored(self) -> Tensor:
+        raw = getattr(self, self.raw)
+        lower, upper = self._floored_range()
+        variances = super().floored()
+        perfect = ((raw <= lower + 1e-3) | (raw >= upper - 1e-3)).any(-1)
+        return variances + (perfect | (variances == len(self.log_floors)))
+
     def bounded(self, name: str, slot: str, value: Tensor, link: Link) -> Estimate:
         """An estimate that is on the boundary when the parameter `slot` is near a limit."""
         limits = self._slots[slot]
         lower, upper = limits.bounds()
         edge = (limits.get() <= lower + 1) | (limits.get() >= upper - 1)
         return Estimate([name], value, link, self.tied, edge)
+
+
+def atanh_limits(share: Tensor) -> tuple[Tensor, Tensor]:
+    """`limits` for a correlation that is the tanh of its parameter."""
+    upper = (1 - share).sqrt().atanh()
+    return -upper, upper
 
 
 class Serial(Correlated):
@@ -94,6 +129,10 @@ class Serial(Correlated):
     def at_lag(self, lag: Tensor) -> Tensor:
         """[S, K, *lag.shape] correlations."""
         raise NotImplementedError
+
+    def unexplained(self) -> Tensor:
+        one_step = self.at_lag(self.log_floors.new_ones(1, 1, 1))[..., 0, 0]
+        return self.variance * (1 - one_step**2)
 
     def correlation(self, block: Block) -> Tensor:
         clock = block.input(self, "clock")
@@ -149,6 +188,7 @@ class Exchangeable(Correlated, saved_as="covariances.Exchangeable"):
 
     frozen: ExchangeableFacts
     raw_correlation: Tensor
+    raw = "raw_correlation"
     linear_time = True
 
     def freeze(self, summary: DataSummary) -> None:
@@ -169,6 +209,15 @@ class Exchangeable(Correlated, saved_as="covariances.Exchangeable"):
     def rho(self) -> Tensor:
         least = self.frozen.least
         return least + (1 - least) * self.raw_correlation.sigmoid()
+
+    def limits(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        # The eigenvalues of the correlation matrix are 1 + (m - 1) rho and 1 - rho.
+        least = self.frozen.least
+        longest = 1 - 1 / least
+        return (share / longest).logit().clamp_min(-16), -(share / (1 - least)).logit()
+
+    def unexplained(self) -> Tensor:
+        return self.variance * (1 - self.rho.clamp_min(0))
 
     def allows(self, layout: Layout) -> bool:
         """Whether rho > -1 / (m - 1) for every series of m values, as a covariance requires."""
@@ -246,6 +295,7 @@ class SquaredExponential(Serial, saved_as="covariances.SquaredExponential"):
 
     frozen: KernelFacts
     log_range: Tensor
+    raw = "log_range"
 
     def freeze(self, summary: DataSummary) -> None:
         super().freeze(summary)
@@ -261,6 +311,9 @@ class SquaredExponential(Serial, saved_as="covariances.SquaredExponential"):
         start = math.log(self.frozen.initial)
         initial = like.new_full((1,), start)
         self.stack("log_range", initial, shape, tied=self.tied, lower=start - 3, upper=12.0)
+
+    def limits(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.full_like(share, -math.inf), -(-(-share).log1p() / 2).log() / 2
 
     def at_lag(self, lag: Tensor) -> Tensor:
         rate = (-2 * self.log_range)[..., None, None]

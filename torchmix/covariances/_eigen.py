@@ -68,7 +68,9 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
         if self._shape == "I":
             common = freeze_floors(summary, None, [])
             floors = common.floors.repeat(self.size)
-            self.frozen = replace(self.frozen, floors=floors, rounded=common.rounded)
+            self.frozen = replace(
+                self.frozen, floors=floors, rounded=common.rounded, steps=common.steps
+            )
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from torch import Tensor
 from .._core.facts import Facts
 from .._core.layer import FLOOR
 from .._core.linalg import eigh, outer
+from ..data._table import CELL, POINT
+from ..design._spread import Spread
 from ..design._summary import DataSummary
 from ._base import Covariance
 
@@ -28,6 +31,7 @@ class Floors(Facts):
     floors: np.ndarray  # on the inner scale
     rounded: bool = False  # they come from the values' resolution, and so are not arbitrary
     relative_scales: np.ndarray | float = 1.0  # of each column, to the model's one scale
+    steps: np.ndarray | float = 0.0  # to which each was rounded, on the inner scale; 0 if not
 
 
 class Floored(Covariance):
@@ -35,9 +39,29 @@ class Floored(Covariance):
 
     frozen: Floors
 
+    @property
+    def directions(self) -> int:
+        """How many can lie at a floor."""
+        return len(self.frozen.floors)
+
     def floored(self) -> Tensor:
         """[S, K or 1]: in how many directions the variance lies at its floor."""
         raise NotImplementedError
+
+    def unexplained(self) -> Tensor:
+        """[S, K or 1, floors]: the variance of a value, given those before it."""
+        raise NotImplementedError
+
+    def surplus(self) -> Tensor:
+        """[S, K or 1]: by how much, in logs, the density of a rounded value overstates its chance.
+
+        Density × step sums to 1 over the multiples of the step only if the variance is not small.
+        """
+        variances = self.unexplained()
+        ratio = (variances / variances.new_tensor(self.frozen.steps) ** 2).clamp_max(1)[..., None]
+        multiples = torch.arange(-7, 8, device=ratio.device)
+        total = ((-(multiples**2) / (2 * ratio)).exp() / (2 * math.pi * ratio).sqrt()).sum(-1)
+        return total.log().mean(-1)
 
     def smallest(self) -> Tensor | None:
         """[S, K or 1]: the least variance in any direction, as a share of the cells' own."""
@@ -50,14 +74,11 @@ def freeze_floors(summary: DataSummary, factor: str | None, levels: Sequence[Any
     Rounding to a step d adds the variance d² / 12, so no component can have less. Values that
     were not rounded get a small share of their own variance.
     """
-    scaling = summary.scaling
-    spreads = [summary.spreads.overall] if factor is None else summary.spreads.by(factor, levels)
-    center, scale = np.full((2, len(spreads)), [[scaling.center], [scaling.scale]])
-    if scaling.by_point and factor is not None:
-        rows = summary.frame.drop_duplicates(factor).set_index(factor, drop=False)
-        center, scale = scaling.of_rows(rows.loc[list(levels)])
+    spreads, center, scale = _columns(summary, factor, levels)
     variance = np.square([spread.scale for spread in spreads] / scale)
-    rounding = np.square([spread.step for spread in spreads] / scale) / 12
+    steps = [spread.step for spread in spreads] / scale
+    # A column that nearly always holds one value varies less than the rounding would.
+    rounding = np.minimum(steps**2 / 12, variance / 2)
     distance = np.square(([spread.center for spread in spreads] - center) / scale)
 
     floors = np.maximum(FLOOR * variance, rounding)
@@ -68,8 +89,26 @@ def freeze_floors(summary: DataSummary, factor: str | None, levels: Sequence[Any
     return Floors(
         floors=np.maximum(floors, _CANCELLED * distance),
         rounded=bool(rounding.any()),
-        relative_scales=scale / scaling.scale,
+        relative_scales=scale / summary.scaling.scale,
+        steps=steps,
     )
+
+
+def _columns(
+    summary: DataSummary, factor: str | None, levels: Sequence[Any]
+) -> tuple[list[Spread], np.ndarray, np.ndarray]:
+    """The spread of each level's values, and the centre and scale that are applied to them."""
+    scaling = summary.scaling
+    if not scaling.by_point:
+        spreads = (
+            [summary.spreads.overall] if factor is None else summary.spreads.by(factor, levels)
+        )
+    elif factor in (CELL, POINT):
+        rows = summary.frame.drop_duplicates(factor).set_index(factor, drop=False)
+        return summary.spreads.by(factor, levels), *scaling.of_rows(rows.loc[list(levels)])
+    else:
+        spreads = [summary.within_points()] * max(1, len(levels))
+    return spreads, np.full(len(spreads), scaling.center), np.full(len(spreads), scaling.scale)
 
 
 def floor_matrix(matrix: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.layer import Estimate
 from ..design._blocks import Block
-from ._correlated import ATANH_LIMIT, Serial, Stepped, SteppedFacts
+from ._correlated import ATANH_LIMIT, Serial, Stepped, SteppedFacts, atanh_limits
 
 
 class Markov(Serial):
@@ -73,11 +73,15 @@ class AR1(Markov, Stepped, saved_as="covariances.AR1"):
 
     frozen: SteppedFacts
     raw_phi: Tensor
+    raw = "raw_phi"
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         initial = like.new_full((1,), 0.2)
         self.stack("raw_phi", initial, shape, tied=self.tied, lower=-ATANH_LIMIT, upper=ATANH_LIMIT)
+
+    def limits(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        return atanh_limits(share)
 
     def at_lag(self, lag: Tensor) -> Tensor:
         phi = self.raw_phi.tanh()
@@ -103,11 +107,15 @@ class CAR1(Markov, saved_as="covariances.CAR1"):
     """
 
     log_rate: Tensor
+    raw = "log_rate"
 
     def reset(self, shape: tuple[int, int], like: Tensor) -> None:
         super().reset(shape, like)
         initial = like.new_full((1,), math.log(-math.log(0.3)))
         self.stack("log_rate", initial, shape, tied=self.tied, lower=-14.0, upper=7.0)
+
+    def limits(self, share: Tensor) -> tuple[Tensor, Tensor]:
+        return (-(-share).log1p() / 2).log(), torch.full_like(share, math.inf)
 
     def at_lag(self, lag: Tensor) -> Tensor:
         rate = self.log_rate.exp()

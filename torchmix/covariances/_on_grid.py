@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError, listing
 from .._core.layer import FLOOR, Estimate
-from .._core.linalg import eigh, outer
+from .._core.linalg import cholesky, diagonal, eigh, outer
 from ..data._table import CELL
 from ..design._blocks import Block, Encoded
 from ..design._layout import Layout
@@ -98,6 +98,9 @@ class OnGrid(Floored):
 
     def floored(self) -> Tensor:
         return self.singular
+
+    def unexplained(self) -> Tensor:
+        return diagonal(cholesky(self.full_matrix())) ** 2
 
     def smallest(self) -> Tensor:
         matrix = self.full_matrix()

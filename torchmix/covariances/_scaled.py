@@ -84,6 +84,9 @@ class Scaled(Floored):
         shifted = self.log_variance + factor.log()[..., None]
         self.put("log_variance", shifted.clamp_min(self.log_floors))
 
+    def unexplained(self) -> Tensor:
+        return self.variance
+
     def floored(self) -> Tensor:
         return (self.log_variance <= self.log_floors + math.log(AT_FLOOR)).sum(-1)
 

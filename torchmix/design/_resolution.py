@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from ..data._table import Table
+
+# A step under this share of the scale is too fine to matter.
+FINEST_STEP = 3e-5
 # A few values off the step, such as imputed ones, do not hide it.
 _VALUES_ON_STEP, _DISTINCT_ON_STEP = 0.95, 0.7
 
@@ -26,6 +32,25 @@ def resolution(values: np.ndarray, least: float) -> float:
     if not step and typical > least and _mostly_on(typical, distinct, counts):
         return typical
     return step
+
+
+def rounded_like(drawn: Table, observed: Table) -> Table:
+    """Round simulated values as the observed ones are: all alike, or else column by column."""
+    seen = observed.values.detach().cpu().numpy().astype(float)
+    values = _rounded_like(drawn.values.cpu().numpy(), seen)
+    if observed.wide:
+        values = np.stack([*map(_rounded_like, values.T, seen.T)], 1)
+    return replace(drawn, values=drawn.values.new_tensor(values))
+
+
+def _rounded_like(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    seen = seen[~np.isnan(seen)]
+    step = resolution(seen, FINEST_STEP * seen.std()) if len(seen) else 0.0
+    if not step:
+        return values
+    distinct, counts = np.unique(seen, return_counts=True)
+    origin = distinct[counts.argmax()]
+    return np.asarray(origin + ((values - origin) / step).round() * step)
 
 
 def _common_divisor(gaps: np.ndarray, error: float, least: float) -> float:

@@ -16,7 +16,7 @@ from ._layout import Layout
 class Scaling:
     """One centre and scale, or one for each point (time or sample) of the data.
 
-    Points have their own only under a model that any change of a column's units leaves as it is.
+    Points have their own only as far as the model is the same in any units of a column.
     """
 
     center: float = 0.0

@@ -14,15 +14,13 @@ import pandas as pd
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from ._layout import Layout
-from ._resolution import resolution
+from ._resolution import FINEST_STEP, resolution
 
 _SAMPLED_VALUES, _SAMPLED_UNITS = 100_000, 200
 # The middle 80% of a normal distribution, in standard deviations.
 _MIDDLE_RANGE = 2.563
 # Outliers that inflate the standard deviation by more than this do not set the scale.
 _WILD = 30
-# A step under this share of the scale is too fine to matter.
-_FINEST_STEP = 3e-5
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,11 @@ class Spreads:
                 for level, own in moments.items()
             }
         return [self._by_column[name][level] for level in levels]
+
+    def sampled_within(self, name: str) -> float:
+        """A quick estimate of the standard deviation within the levels of a column."""
+        samples = self._pooled(self.layout.frame[name].to_numpy(), *self._sample)
+        return float(np.sqrt(np.mean([sample.var() for sample in samples.values()])))
 
     def _pooled(
         self, keys: np.ndarray, rows: np.ndarray, entries: np.ndarray
@@ -131,4 +134,4 @@ def _spread(moments: np.ndarray, sample: np.ndarray) -> Spread:
     robust = (high - low) / _MIDDLE_RANGE
     wild = 0 < robust < deviation / _WILD
     center, scale = (middle, robust) if wild else (center, deviation)
-    return Spread(center, scale, resolution(sample, _FINEST_STEP * scale), wild, deviation)
+    return Spread(center, scale, resolution(sample, FINEST_STEP * scale), wild, deviation)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -16,7 +17,10 @@ from ..io._cells import label
 from ._basis import check_width
 from ._layout import Layout
 from ._scaling import Scaling
-from ._spread import Spreads
+from ._spread import Spread, Spreads
+
+# Points that lie this many standard deviations apart would cost the variances their digits.
+_FAR_APART = 1e3
 
 
 class DataSummary:
@@ -81,6 +85,22 @@ class DataSummary:
         scales[scales == 0] = np.median(scales[scales > 0]) if scales.any() else overall.scale
         centers = np.array([spread.center for spread in spreads])
         return Scaling(overall.center, overall.scale, points, centers, scales)
+
+    def centering(self) -> Scaling:
+        """As `standardizing` with one scale, but each point has its own centre if it needs one."""
+        overall = self.spreads.overall
+        if not 0 < self.spreads.sampled_within(POINT) < overall.scale / _FAR_APART:
+            return self.standardizing(by_point=False)
+        own = self.standardizing(by_point=True)
+        scale = self.within_points().scale
+        return replace(own, scale=scale, scales=np.full(len(self.levels(POINT)), scale))
+
+    def within_points(self) -> Spread:
+        """The spread of the values about the centres of their points."""
+        spreads = self.spreads.by(POINT, self.levels(POINT))
+        scale = float(np.sqrt(np.mean([spread.scale**2 for spread in spreads])))
+        step = min((spread.step for spread in spreads if spread.scale), default=0.0)
+        return replace(self.spreads.overall, scale=scale, step=step, deviation=scale)
 
     def wild(self) -> bool:
         """Whether a few values lie far beyond all others on their scale."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..mixture._membership import ACTIVE, SINGULAR, SMALL
-from ..mixture._singular import Singularities
 from ._problem import Problem
 from ._reading import Reading
 from ._state import PerStart
@@ -23,7 +22,7 @@ class DropRule:
         density = problem.density
         self.min_weight = min_weight
         self.regular = ~np.repeat([group.noise for group in density.groups], density.sizes)
-        self.singularities = Singularities(density, problem.n_units)
+        self.singularities = problem.singularities
 
     def reasons(self, reading: Reading, active: np.ndarray, slow: np.ndarray) -> np.ndarray:
         """[S, K] of `SMALL`, `SINGULAR`, or `ACTIVE` for none.
@@ -36,8 +35,10 @@ class DropRule:
         reasons = np.where(small, SMALL, ACTIVE)
         if floored.any():
             judge = self.singularities
-            chance = ~judge.large(floored, sizes) | (~judge.explained(floored) & slow[:, None])
-            reasons[(judge.excess(floored, candidates & ~small) > 0) & chance] = SINGULAR
+            staying = candidates & ~small
+            excess = judge.excess(floored, staying)
+            spike = (excess > 0) & (judge.spikes(floored, staying, sizes) > floored - excess)
+            reasons[spike & (slow[:, None] | ~judge.large(floored, sizes))] = SINGULAR
         if reasons.any():  # the largest stays if all would go
             for start in np.flatnonzero(~(candidates & (reasons == ACTIVE)).any(1)):
                 reasons[start, np.argmax(sizes[start] * candidates[start])] = ACTIVE

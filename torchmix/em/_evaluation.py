@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.newton import Statistics
 from ..design._blocks import Block
-from ..mixture._singular import Singularities, floored_directions
+from ..mixture._singular import floored_directions, surplus_per_value
 from ..solvers._base import LinearSolver, Phase
 from ._problem import Problem
 
@@ -79,16 +78,17 @@ def all_log_joints(problem: Problem) -> Tensor:
     return found
 
 
-def count_spikes(problem: Problem) -> np.ndarray:
-    """[S, K]: floored directions that no class accounts for."""
+class AtFloors(NamedTuple):
+    spikes: np.ndarray  # [S, K] floored directions that no class accounts for
+    surplus: (
+        np.ndarray
+    )  # [S] log-likelihood that narrow densities owe to the rounding of the values
+
+
+def at_floors(problem: Problem, sizes: np.ndarray) -> AtFloors:
+    """`sizes` [S, K] are the sums of the responsibilities."""
     floored = floored_directions(problem.density).cpu().numpy()
     active = problem.mixing.active.cpu().numpy()
-    if not (floored * active).any():
-        return floored * active
-    members, certainty = problem.density.like.new_zeros(2, *floored.shape)
-    for _, joint in Evaluation(problem).log_joints():
-        largest, label = joint.double().softmax(1).max(1)
-        members.scatter_add_(1, label, torch.ones_like(largest))
-        certainty.scatter_add_(1, label, largest)
-    totals = (total.cpu().numpy() for total in problem.collective.sum([members, certainty]))
-    return Singularities(problem.density, problem.n_units).spikes(floored, active, *totals)
+    per_value = np.where(active, surplus_per_value(problem.density).cpu().numpy(), 0)
+    surplus = (per_value * sizes).sum(1) * problem.n_values / problem.n_units
+    return AtFloors(problem.singularities.spikes(floored, active, sizes), surplus)

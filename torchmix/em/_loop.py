@@ -38,6 +38,7 @@ class Rules:
 class Ending:
     state: State  # of one start
     log_likelihood: float
+    sizes: np.ndarray  # [K]
     reason: str
     forgone: float  # as in `Dropped`
 
@@ -96,6 +97,7 @@ class Loop:
         squarem.propose(problem, earlier, safeguard.state, accepted & ~dropped, due_now)
 
         self.convergence.record(accepted, retreated, change < threshold, dropped)
+        self.convergence.note_curvature(step.expectations.phase.refresh or not problem.may_be_stale)
         self._log()
         self._end_finished(reading, change, threshold)
 
@@ -106,7 +108,7 @@ class Loop:
     def _step(self) -> tuple[Step, Reading]:
         problem, iteration = self.problem, self.iteration
         scheduled = iteration < 2 or iteration % _REFRESH_EVERY == 0
-        phase = Phase(refresh=scheduled or bool(self.convergence.retreats.any()))
+        phase = Phase(refresh=scheduled or self.convergence.in_doubt(problem.may_be_stale))
         step = hem_step(problem, phase, self.frequencies)
         look = (iteration + 1) % _unbounded.EVERY == 0
         reading = read_step(problem, step, self.safeguard.roughness, smallest=look)
@@ -139,7 +141,7 @@ class Loop:
         smallest = np.where(self.dropped.active, reading.smallest, 1.0).min(1)
         trail = _unbounded.extend(self.convergence.trail, self.safeguard.log_likelihood, smallest)
         self.convergence.trail = trail
-        return _unbounded.unbounded(trail, self._drop_rule.singularities.directions.max())
+        return _unbounded.unbounded(trail, self.problem.singularities.directions.max())
 
     def _end(self, reasons: np.ndarray) -> None:
         """The starts whose reason is "" go on."""
@@ -147,6 +149,7 @@ class Loop:
             self.endings[int(self.running[row])] = Ending(
                 state=[value[row : row + 1] for value in self.safeguard.state],
                 log_likelihood=float(self.safeguard.log_likelihood[row]),
+                sizes=self.safeguard.sizes[row],
                 reason=str(reasons[row]),
                 forgone=float(self.dropped.forgone[row]),
             )

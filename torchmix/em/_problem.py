@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._core.collective import ALONE, Collective
 from ..design._blocks import Block, Dataset
 from ..mixture._density import MixtureDensity
+from ..mixture._singular import Singularities
 from ..solvers._choice import solver_for
 from ..solvers._scratch import scratch_width
 from ._state import State
@@ -39,6 +41,10 @@ class Problem:
         totals = (sum(column) for column in zip(*collective.gather(own), strict=True))
         self.n_units, self.n_values, self.log_jacobian = totals
 
+    @cached_property
+    def singularities(self) -> Singularities:
+        return Singularities(self.density, self.n_units, self.dataset.complete)
+
     def prepare(self) -> Problem:
         """Make it ready for training. The present parameters become the `defaults`."""
         for solver in self.solvers:
@@ -47,6 +53,7 @@ class Problem:
         self.defaults = [value[:1].detach() for value in self.state()]
         self.rounding = sum(self.collective.gather(max(s.rounding() for s in self.solvers)))
         self.monotone = self.mixing.constant_weights and all(s.monotone for s in self.solvers)
+        self.may_be_stale = any(solver.may_be_stale for solver in self.solvers)
         return self
 
     def use_double(self) -> None:

@@ -20,6 +20,7 @@ class Reading(NamedTuple):
     penalty: np.ndarray | float
     earlier_penalty: np.ndarray | float  # of the last accepted state, at the candidate's λ
     cancelled: np.ndarray  # the size of the numbers that cancelled in the log-likelihood
+    tightest: np.ndarray  # the same for one unit, of the component in which it is largest
     sizes: np.ndarray  # [S, K]
     floored: np.ndarray  # [S, K] directions, after the M-step
     smallest: np.ndarray | None  # [S, K] variances likewise, if they were asked for
@@ -40,25 +41,28 @@ def read_step(
     if smallest:
         columns["smallest"] = smallest_variances(problem.density)
     read = _to_host(columns)
+    sizes = read["sizes"]
+    cancelled = read["cancelled"]
     return Reading(
         log_likelihood=read["log_likelihood"][:, 0],
         penalty=read["penalty"][:, 0] if "penalty" in read else 0.0,
         earlier_penalty=read["earlier"][:, 0] if "earlier" in read else 0.0,
-        cancelled=read["cancelled"][:, 0],
-        sizes=read["sizes"],
+        cancelled=(sizes * cancelled).sum(1),
+        tightest=cancelled.max(1),
+        sizes=sizes,
         floored=read["floored"],
         smallest=read.get("smallest"),
     )
 
 
 def _cancelled(problem: Problem, step: Step) -> Tensor:
-    total = None
+    """[S, K], for one unit; 0 for a dropped component."""
+    found = []
     each = zip(problem.solvers, step.expectations.terms, problem.by_group(step.sizes), strict=True)
     for solver, terms, sizes in each:
-        if (per_unit := solver.cancellation(terms)) is not None:
-            own = (sizes * per_unit).sum(1, keepdim=True)
-            total = own if total is None else total + own
-    return step.sizes.new_zeros(len(step.sizes), 1) if total is None else total
+        own = solver.cancellation(terms)
+        found.append(torch.zeros_like(sizes) if own is None else own.expand_as(sizes))
+    return torch.cat(found, 1) * problem.mixing.active
 
 
 def _to_host(columns: dict[str, Tensor]) -> dict[str, np.ndarray]:

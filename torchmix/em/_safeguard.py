@@ -35,6 +35,7 @@ class Safeguard(PerStart):
     roughness: Tensor | None
     log_likelihood: np.ndarray
     objective: np.ndarray
+    sizes: np.ndarray  # [S, K]
     exempt: np.ndarray  # the next candidate may be worse: it is the first, or lost a component
 
     @classmethod
@@ -46,6 +47,7 @@ class Safeguard(PerStart):
             roughness=None if penalties is None else penalties.roughness,
             log_likelihood=nothing,
             objective=nothing,
+            sizes=np.zeros((len(nothing), problem.density.n_components)),
             exempt=np.ones(len(nothing), dtype=bool),
         )
 
@@ -76,6 +78,7 @@ class Safeguard(PerStart):
         self.roughness = roughness
         self.log_likelihood = np.where(accepted, reading.log_likelihood, self.log_likelihood)
         self.objective = np.where(accepted, objective, self.objective)
+        self.sizes = np.where(accepted[:, None], reading.sizes, self.sizes)
         self.exempt = np.zeros_like(accepted)
 
     def check(self, problem: Problem, step: Step, relative_slack: float = 0.0) -> None:

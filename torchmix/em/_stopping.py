@@ -34,8 +34,9 @@ def tolerances(problem: Problem, reading: Reading, tol: float) -> Tolerances:
 
 
 def needs_double(problem: Problem, reading: Reading) -> bool:
-    single = problem.dtype == torch.float32
-    return single and bool((reading.cancelled > _MOST_CANCELLED * problem.n_values).any())
+    if problem.dtype != torch.float32:
+        return False
+    return bool((reading.tightest > _MOST_CANCELLED * problem.n_values / problem.n_units).any())
 
 
 @dataclass
@@ -43,12 +44,13 @@ class Convergence(PerStart):
     small_changes: np.ndarray  # in a row
     retreats: np.ndarray  # in a row
     setbacks: np.ndarray  # retreats since the last gain that was not small
+    fresh: np.ndarray  # how many of the last M-steps in a row had fresh curvature
     trail: np.ndarray  # what `_unbounded` has seen
 
     @classmethod
     def at(cls, problem: Problem) -> Convergence:
         zeros = np.zeros(problem.density.starts)
-        return cls(zeros, zeros, zeros, _unbounded.no_trail(len(zeros)))
+        return cls(zeros, zeros, zeros, zeros, _unbounded.no_trail(len(zeros)))
 
     def record(
         self, accepted: np.ndarray, retreated: np.ndarray, small: np.ndarray, dropped: np.ndarray
@@ -61,6 +63,13 @@ class Convergence(PerStart):
         self.retreats = np.where(accepted, 0, self.retreats + retreated)
         self.setbacks = np.where(accepted & ~small, 0, self.setbacks + retreated)
 
+    def note_curvature(self, fresh: bool) -> None:
+        self.fresh = (self.fresh + 1) * fresh
+
+    def in_doubt(self, may_be_stale: bool) -> bool:
+        """Whether a retreat, or a standstill, calls for fresh curvature."""
+        return bool(self.retreats.any() or (may_be_stale and self.small_changes.any()))
+
     def endings(
         self, change: np.ndarray, threshold: np.ndarray, accelerated: bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -68,4 +77,7 @@ class Convergence(PerStart):
         stalled = (self.setbacks >= _MOST_SETBACKS) & (threshold > 0)
         # With extrapolation, a whole cycle of three steps must be small, or one be exact.
         needed = np.where(change < 1e-4 * threshold, 1, 3 if accelerated else 1)
-        return (self.small_changes >= needed) | (stalled & (change < threshold)), stalled
+        confirmed = self.fresh > 1  # a change shows one iteration after its M-step
+        return ((self.small_changes >= needed) & confirmed) | (
+            stalled & (change < threshold)
+        ), stalled

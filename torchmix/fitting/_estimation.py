@@ -234,7 +234,7 @@ class Estimation:
             warnings=self.notes,
             forgone=0.0 if search is None else search.forgone_gain(),
         )
-        return conclude(problem, self.table, record, self.rules.min_weight, by_weight)
+        return conclude(problem, ending.sizes, self.table, record, self.rules.min_weight, by_weight)
 
 
 def _form(density: MixtureDensity) -> str:

@@ -67,21 +67,25 @@ def remedies(reasons: Iterable[str]) -> str:
     return " ".join(sorted(found))
 
 
-def of_estimates(density: MixtureDensity, spikes: np.ndarray) -> list[str]:
+def of_estimates(density: MixtureDensity, spikes: np.ndarray, surplus: float) -> list[str]:
     """`spikes` [K] counts the floored directions that no class accounts for."""
-    floored, notes = floored_directions(density)[0].cpu().numpy() > 0, []
+    floored = floored_directions(density)[0].cpu().numpy() > 0
+    notes = []
     if spikes.any():
         notes.append(
             f"Component {_numbers(spikes)} has a singular covariance, and its variance was "
-            "floored. Causes: duplicate rows, a constant column, too few units, a slice of rounded "
-            "values, or a full covariance on standardised rows. Its likelihood is not comparable "
+            "floored. Causes: duplicate rows, a constant column, too few units, or a correlated "
+            "covariance on standardised rows. Its likelihood is not comparable "
             "with others."
         )
     if (classes := floored & (spikes == 0)).any():
+        effect = f" That floor adds about {surplus:,.0f} to the log-likelihood." * bool(
+            surplus >= 0.5
+        )
         notes.append(
             f"The units of component {_numbers(classes)} are identical, or agree in some of their "
             "values. Its covariance would be singular, and is held at the floor: the variance of "
-            "the rounding, if the values are rounded."
+            f"the rounding, if the values are rounded.{effect}"
         )
     if not notes and _touches_boundary(density):
         rows = Natural(density).rows

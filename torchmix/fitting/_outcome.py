@@ -10,7 +10,7 @@ import torch
 
 from .._core.version import __version__
 from ..data._table import Table
-from ..em._evaluation import count_spikes
+from ..em._evaluation import at_floors
 from ..em._problem import Problem
 from ..inference._infinite import infinite_estimates
 from ..mixture._copies import keep_components, settle
@@ -22,7 +22,12 @@ from . import _notes
 
 
 def conclude(
-    problem: Problem, table: Table, record: Record, min_weight: float, by_weight: bool
+    problem: Problem,
+    sizes: np.ndarray,
+    table: Table,
+    record: Record,
+    min_weight: float,
+    by_weight: bool,
 ) -> Fit:
     """`problem` holds the final state of one start; `record` has its history on the inner scale."""
     density = problem.density
@@ -43,7 +48,7 @@ def conclude(
         density, problem.dataset, sparing=True, dtype=problem.dtype, collective=collective
     )
     final = Problem(density, problem.dataset, problem.dtype, collective)
-    spikes = count_spikes(final)[0]
+    (spikes,), (surplus,) = at_floors(final, sizes[None, order])
     shift = problem.log_jacobian
     record = replace(
         record,
@@ -57,9 +62,10 @@ def conclude(
         ],
         versions=_versions(),
         singular=int(max(spikes.max(), record.stop_reason == "unbounded")),
+        surplus=float(surplus),
     )
     notes = [*table.notes, *problem.dataset.layout.notes, *record.warnings]
-    notes += _notes.of_run(record) + _notes.of_estimates(density, spikes)
+    notes += _notes.of_run(record) + _notes.of_estimates(density, spikes, surplus)
     notes += infinite_estimates(final) + _precision(problem, record)
     record = replace(record, warnings=notes)
     return Fit(density, table, table.units.index, scores, record, collective)

@@ -56,6 +56,7 @@ class DataFacts(Facts):
     covariates: dict[str, Covariate]
     levels: dict[str, Any]  # the combinations of factors that occur
     conditions: list[str] | None = None  # if a mean has a point for each
+    screened: bool = False  # units that say nothing were left out, as they are since format 2
 
     @classmethod
     def upgrade(cls, saved: dict[str, Any]) -> dict[str, Any]:
@@ -100,6 +101,7 @@ def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFac
         covariates=covariates,
         levels=combinations(frame[factors]),
         conditions=conditions,
+        screened=True,
     )
 
 

@@ -33,9 +33,14 @@ def layout_for(
     *,
     unobserved: bool = False,
     ragged: bool = False,
-    screened: bool = True,
+    screened: bool | None = None,
 ) -> Layout:
-    """`unobserved` is as in `arrange`. If `screened`, units that say nothing do not count."""
+    """`unobserved` is as in `arrange`.
+
+    If `screened`, units that say nothing do not count. The default is as the model was fitted.
+    """
+    if screened is None:
+        screened = density.frozen is None or density.frozen.screened
     wanted = needs(density)
     if ragged:
         wanted = replace(wanted, prefers_grid=lambda cells, units: False)

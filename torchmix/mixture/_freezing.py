@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 from .._core import limits
@@ -9,6 +10,7 @@ from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError
 from .._core.facts import to_saved
 from .._core.layer import Layer
+from ..components._group import Group
 from ..components._identifiable import refuse_unidentifiable
 from ..components._noise import Noise
 from ..data._table import Table
@@ -48,8 +50,7 @@ def freeze_on(
     groups, collective = density.groups, summary.collective
     counts = any(group.discrete for group in groups)
     if not counts:
-        by_point = all(group.scale_free for group in groups)
-        summary.scaling = scaling or summary.standardizing(by_point=by_point)
+        summary.scaling = scaling or _scaling(groups, summary)
     for group in groups:
         group.freeze(summary)
     density.mixing.freeze(summary)
@@ -67,6 +68,14 @@ def freeze_on(
     if collective.size == 1:
         verify(density, dataset)
     return dataset
+
+
+def _scaling(groups: Sequence[Group], summary: DataSummary) -> Scaling:
+    if all(group.scale_free for group in groups):
+        return summary.standardizing(by_point=True)
+    if all(group.scale_free or (group.predictor and group.predictor.pointwise) for group in groups):
+        return summary.centering()
+    return summary.standardizing(by_point=False)
 
 
 def verify(density: MixtureDensity, dataset: Dataset) -> None:

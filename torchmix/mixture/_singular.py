@@ -1,9 +1,10 @@
 """Components whose variance lies at its floor: real classes, and spikes of the likelihood.
 
-Many units that are all alike, such as patients who always score the maximum, are a class. So are
-many that agree in some direction, if the floor is the values' resolution. A few units that happen
-to be fitted exactly are a spike, and so is a slice of rounded values that cuts through another
-component, which shows in its uncertain members.
+Units that are all alike, such as patients who always score the maximum, are a class. So are many
+that agree in some direction. A few units that happen to be fitted exactly are a spike.
+
+On rounded values, a slice through one population also raises the likelihood, because a narrow
+density overstates the probability of a value. Comparisons of fits subtract that surplus.
 """
 
 from __future__ import annotations
@@ -18,9 +19,10 @@ from ..components._group import Group
 from ..covariances._floors import Floored
 from ._density import MixtureDensity
 
-# A class has at least this share of the units, and this many unless the data are very few.
-_CLASS_SHARE, _CLASS_UNITS, _FEW = 0.01, 10, 0.2
-_CLASS_CERTAINTY = 0.8
+# A class has at least this many units, or this share if the data are very few.
+_CLASS_UNITS, _FEW = 10, 0.2
+# So many units do not share unrounded values by chance.
+_PARTLY_ALIKE = 0.05
 
 
 def collapsible(group: Group) -> Floored | None:
@@ -38,6 +40,11 @@ def smallest_variances(density: MixtureDensity) -> Tensor:
     return _by_component(density, lambda covariance: covariance.smallest(), 1.0)
 
 
+def surplus_per_value(density: MixtureDensity) -> Tensor:
+    """[S, K], as in `Floored.surplus`."""
+    return _by_component(density, lambda own: own.surplus() if own.frozen.rounded else None, 0.0)
+
+
 def _by_component(
     density: MixtureDensity, read: Callable[[Floored], Tensor | None], default: float
 ) -> Tensor:
@@ -53,25 +60,21 @@ def _by_component(
 class Singularities:
     """Judges arrays [S, K]; `floored` counts the directions in which a variance is at its floor."""
 
-    def __init__(self, density: MixtureDensity, n_units: int) -> None:
+    def __init__(self, density: MixtureDensity, n_units: int, complete: bool) -> None:
         covariances = [collapsible(group) for group in density.groups]
 
         def each(read: Callable[[Floored], int]) -> np.ndarray:
             return np.repeat([read(own) if own else 0 for own in covariances], density.sizes)
 
-        self.directions = each(lambda covariance: len(covariance.frozen.floors))
+        self.directions = each(lambda covariance: covariance.directions)
         self.saturated = each(lambda covariance: covariance.saturated) > 0
         self.rounded = each(lambda covariance: covariance.frozen.rounded) > 0
         self.group = np.repeat(np.arange(len(covariances)), density.sizes)
-        self.least = max(_CLASS_SHARE * n_units, min(_CLASS_UNITS, _FEW * n_units), 2) - 0.5
-
-    def large(self, floored: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        # Any few units lie in a plane, which a full covariance can shrink onto.
-        return sizes >= self.least + 2 * self.saturated * (self.directions - floored)
-
-    def explained(self, floored: np.ndarray) -> np.ndarray:
-        """Whether identical units, or the resolution, account for the floored directions."""
-        return self.rounded | (floored >= self.directions)
+        self.least = max(min(_CLASS_UNITS, _FEW * n_units), 2) - 0.5
+        # With missing values, a plane need only pass through the few units that observe it.
+        self.partly_alike = np.where(
+            self.saturated & (not complete), np.inf, _PARTLY_ALIKE * n_units
+        )
 
     def excess(self, floored: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Floored directions beyond those that the whole group has, as for a constant column."""
@@ -82,14 +85,13 @@ class Singularities:
             found = np.where(own, floored - common, found)
         return found
 
-    def spikes(
-        self, floored: np.ndarray, active: np.ndarray, members: np.ndarray, certainty: np.ndarray
-    ) -> np.ndarray:
-        """The floored directions that no class accounts for.
+    def spikes(self, floored: np.ndarray, active: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The floored directions that no class accounts for."""
+        explained = self.rounded | (floored >= self.directions)
+        own = self.excess(floored, active) * (sizes >= self.partly_alike)
+        accounted = np.where(explained, floored, own) * self.large(floored, sizes)
+        return (floored - accounted) * active
 
-        `members` counts each component's labels, and `certainty` sums their probabilities.
-        """
-        distinct = certainty >= _CLASS_CERTAINTY * members
-        distinct |= self.excess(floored, active) == 0
-        real = self.large(floored, members) & self.explained(floored) & distinct
-        return floored * (active & ~real)
+    def large(self, floored: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        # Any few units lie in a plane, which a full covariance can shrink onto.
+        return sizes >= self.least + 2 * self.saturated * (self.directions - floored)

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..data._table import CELL, TIME, Table
+from ..data._table import CELL, POINT, TIME, Table
 from ..results._fit import Fit
-from ._excerpt import (
-    choose_units,
-    sample_values,
-    value_title,
-)
+from ._excerpt import choose_units, sample_values, value_title
 from ._style import new_figure, text
 
 _ROWS = 800
 _BINS = 40
+
+
+def _names(table: Table) -> np.ndarray:
+    """For each row: its condition and time, which replicates share, or else its sample."""
+    return table.column(CELL if table.names.time is None else POINT)
 
 
 def _columns(fit: Fit, table: Table, values: pd.DataFrame) -> tuple[Any, Any, str]:
@@ -31,10 +32,11 @@ def _columns(fit: Fit, table: Table, values: pd.DataFrame) -> tuple[Any, Any, st
         keys = keys or [name for name in fit._density.frozen.covariates if name in table.rows]
         rows = table.rows.reset_index(drop=True)
         order = rows.sort_values(keys, kind="stable").index if keys else np.arange(len(rows))
-        return np.argsort(order)[values["row"]], table.column(CELL)[order], title
+        return np.argsort(order)[values["row"]], _names(table)[order], title
     if table.gridded():
-        column, names = pd.factorize(table.column(CELL)[values["row"]], sort=False)
-        return column, names, title
+        rows = values["row"].to_numpy()
+        column = pd.factorize(table.column(CELL)[rows], sort=False)[0]
+        return column, _names(table)[rows[np.unique(column, return_index=True)[1]]], title
     if table.names.time is not None:
         time = table.column(TIME)[values["row"]]
         edges = np.linspace(time.min(), time.max(), _BINS + 1)

@@ -17,4 +17,5 @@ class Record:
     warnings: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
     singular: int = 0  # the most floored directions of a component that no class accounts for
+    surplus: float = 0.0  # the log-likelihood that narrow densities owe to the values' rounding
     forgone: float = 0.0  # the log-likelihood that a component under min_weight would have added

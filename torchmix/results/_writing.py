@@ -30,13 +30,14 @@ VALUES_INCLUDED = 5_000_000  # the most values that are saved without being aske
 def describe(value: Any) -> Any:
     """A model's settings as plain data."""
     if isinstance(value, Layer):
-        if value.saved_as is None:
+        names = {kind: name for name, kind in Layer.registry.items()}
+        if type(value) not in names:
             raise TorchmixError(
                 f"{type(value).__name__} cannot be saved. Use the Custom layers, or state_dict()."
             )
         positional, named = value.arguments()
         return {
-            "layer": value.saved_as,
+            "layer": names[type(value)],
             "args": describe(positional),
             "kwargs": {k: describe(v) for k, v in named.items()},
         }

@@ -40,8 +40,9 @@ def _singular(fits: Mapping[Key, Fit], table: pd.DataFrame) -> list[str]:
         return []
     keys = [key for key, flag in zip(fits, passed_over, strict=True) if flag]
     return [
-        f"{len(keys)} of the fits ({_named(keys, fits)}) have a singular covariance and were not "
-        "considered; see the column 'singular'. A tied or simpler covariance= prevents that."
+        f"{len(keys)} of the fits ({_named(keys, fits)}) have a singular covariance, or owe their "
+        "lead to slices of rounded values, and were not considered; see the column 'singular'. "
+        "A tied or simpler covariance= prevents that."
     ]
 
 

@@ -14,6 +14,7 @@ from ..data._preprocess import restandardized
 from ..data._table import index_like
 from ..design._blocks import Dataset
 from ..design._order import canonical_order
+from ..em._evaluation import at_floors
 from ..em._loop import Rules
 from ..em._problem import Problem
 from ..em._start import start_from
@@ -43,13 +44,14 @@ def best_of_each(problem: Problem, frequencies: Tensor, rules: Rules) -> np.ndar
     """Race the problem's starts, equally many for each replicate, and finish each one's best.
 
     `frequencies` is [replicates, units]. The problem is left at the results, whose log-likelihoods
-    are returned.
+    are returned, less the floors' surplus.
     """
     stages = [Stage(rules, 1)]
     if problem.density.starts > len(frequencies):
         stages.insert(0, Stage(replace(rules, max_iter=_SHORT), 2))
     endings = race(problem, stages, by_likelihood, frequencies).endings
-    return np.array([ending.log_likelihood for ending in endings])
+    surplus = at_floors(problem, np.stack([ending.sizes for ending in endings])).surplus
+    return np.array([ending.log_likelihood for ending in endings]) - surplus
 
 
 def bootstrap_rules(fit: Fit, min_weight: float = 0.0) -> Rules:

@@ -60,11 +60,15 @@ class Selection:
         self.table = table = pd.DataFrame([_row(key, fit) for key, fit in fits.items()])
         if criterion == "heldout":
             table["heldout"] = [heldout.get(key, np.nan) for key in fits]
-        loss = table[criterion] * (-1 if criterion == "heldout" else 1)
+        stated = table[criterion] * (-1 if criterion == "heldout" else 1)
+        surplus = np.array([fit._record.surplus for fit in fits.values()])
+        loss = stated + surplus * (1 if criterion == "heldout" else 2)
         # A variance at the floor adds a spike to the likelihood, whose height is arbitrary.
-        eligible = table["singular"] == table["singular"].min()
+        least = table["singular"].min()
+        eligible = table["singular"] == least
         close = loss.where(eligible) <= loss[eligible].min() + 1e-3
         chosen = int((table["requested_k"] - table["fitted_k"])[close].idxmin())
+        table.loc[eligible & ~close & (stated < stated[chosen] - 1e-3), "singular"] = least + 1
         table["best"] = table.index == chosen
         self.best: Fit = list(fits.values())[chosen]
         self.warnings = cautions(fits, table, criterion)

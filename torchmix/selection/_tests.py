@@ -15,6 +15,7 @@ from ..data._preprocess import restandardized
 from ..data._profiles import Profiles
 from ..data._table import Table, concatenate
 from ..design._order import fingerprints
+from ..design._resolution import rounded_like
 from ..design._scaling import Scaling
 from ..em._dropping import default_min_weight
 from ..em._evaluation import all_log_joints
@@ -66,10 +67,14 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
 
 def _same_data(*fits: Fit) -> bool:
     facts = [(f._scores.n_units, f._scores.n_values, f._density.frozen.steps) for f in fits]
-    scalings = [(f._density.frozen.scaling.center, f._density.frozen.scaling.scale) for f in fits]
-    if facts[0] != facts[1] or not np.allclose(scalings[0], scalings[1]):
+    centers = [fit._density.frozen.scaling.center for fit in fits]
+    if facts[0] != facts[1] or not np.allclose(centers[0], centers[1]):
         return False
     if any(fit._table is None for fit in fits):
+        scalings = [fit._density.frozen.scaling for fit in fits]
+        recentered = any(each.scales is not None and not np.ptp(each.scales) for each in scalings)
+        if not (recentered or np.isclose(scalings[0].scale, scalings[1].scale)):
+            return False
         warn("A fit was saved without its data, so it was not checked that both have the same.")
         return True
     first, second = (
@@ -87,8 +92,8 @@ def bootstrap_test(
 
     The data and every sample drawn from the fit are treated alike: K is refitted from the fit's
     parameters, and K + 1 from `starts` splits and re-seeds of that. A stronger search on the data
-    alone would make the test too liberal. Samples are standardised if the data were, and refitted
-    by classification EM if the fit was.
+    alone would make the test too liberal. Samples are rounded and standardised if the data were,
+    and refitted by classification EM if the fit was.
     """
     whole_number("replicates", replicates)
     whole_number("starts", starts)
@@ -110,8 +115,11 @@ def bootstrap_test(
             "too small."
         )
 
+    counts = any(group.discrete for group in fit._density.groups)
+
     def sample() -> Table:
-        return restandardized(model.sample(data, int(generator.integers(2**62)))._table)
+        drawn = model.sample(data, int(generator.integers(2**62)))._table
+        return restandardized(drawn if counts else rounded_like(drawn, data._table))
 
     found: list[float] = []
     for begin in range(0, replicates + 1, batch):

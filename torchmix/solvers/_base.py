@@ -51,6 +51,7 @@ class Solver(Generic[T, Carried]):
 
     monotone = False  # its M-step cannot lower the objective, so the loop need not check it
     sufficient = False  # the statistics do not depend on the parameters, and may be averaged
+    may_be_stale = False  # between refreshes, an old Hessian can make its M-step stand still
     single_precision = False  # honours dtype=float32
     warm_passes = 1  # M-steps that a start needs before its first E-step
     dtype = torch.float64

@@ -45,6 +45,7 @@ class NormalSolver(Solver[T, Carried]):
         self.tied = any(slot.tied for slot in slots)
         if slots and not closed_form:
             self.newton = Newton(group, "covariance", slots, group.n_components)
+            self.may_be_stale = self.dataset.layout.grid
 
     def rescale(self, squares: Tensor, n_values: Tensor, sizes: Tensor) -> None:
         """Bring the covariance to the size of the residuals, from Σ e'V⁻¹e and their number."""

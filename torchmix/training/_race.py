@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..em._evaluation import count_spikes
+from ..em._evaluation import at_floors
 from ..em._loop import Ending, Loop, Rules
 from ..em._problem import Problem
 from ..em._state import stack
@@ -57,9 +57,11 @@ def race(
 
 
 def by_likelihood(problem: Problem, endings: list[Ending]) -> np.ndarray:
-    """With spikes and unbounded likelihoods ranked below every regular optimum."""
-    spikes = count_spikes(problem).max(1) + [ending.reason == "unbounded" for ending in endings]
-    return [ending.log_likelihood for ending in endings] - 100.0 * problem.n_values * spikes
+    """Less the floors' surplus, with spikes and unbounded likelihoods below all regular optima."""
+    spikes, surplus = at_floors(problem, np.stack([ending.sizes for ending in endings]))
+    irregular = spikes.max(1) + [ending.reason == "unbounded" for ending in endings]
+    log_likelihoods = np.array([ending.log_likelihood for ending in endings])
+    return log_likelihoods - surplus - 100.0 * problem.n_values * irregular
 
 
 def by_bic(problem: Problem, endings: list[Ending]) -> np.ndarray:
