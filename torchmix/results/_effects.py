@@ -14,6 +14,7 @@ from ..mixture._new_data import in_model_time
 from ._units import posterior_blocks
 
 
+@torch.no_grad()
 def random_effects(density: MixtureDensity, table: Table) -> pd.DataFrame:
     """Each unit's effects under its most probable component, one row for each effect."""
     if not any(group.effects for group in density.groups):

@@ -113,7 +113,6 @@ def _moments_of_seen_cells(density: MixtureDensity, table: Table, own: bool) -> 
     return moments.reshape(2 + own, -1)
 
 
-@torch.no_grad()
 def trajectories(density: MixtureDensity, table: Table, times: Any) -> pd.DataFrame:
     """`times`, and the times of the result, are on the model's scale."""
     unit = Timescale.of(table).unit
