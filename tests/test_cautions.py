@@ -141,3 +141,10 @@ def test_a_likelihood_ratio_needs_the_same_values_in_any_order_and_form():
     assert tm.likelihood_ratio_test(fit(data, 1), fit(data[::-1], 2)).df == 1
     with pytest.raises(tm.TorchmixError, match="different data"):
         tm.likelihood_ratio_test(fit(data, 1), fit(other, 2))
+
+
+def test_a_component_that_labels_no_unit_is_noted():
+    data = tm.Profiles.from_matrix(np.random.default_rng(0).normal(size=(200, 3)))
+    shares = np.tile([0.9, 0.1], (200, 1))
+    with pytest.warns(tm.TorchmixWarning, match="Component 1 is the likeliest for no unit"):
+        tm.EMTrainer().fit(tm.Mixture(tm.Gaussian(2)), data, shares)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def model_of(path, **options):
     """What a model remembers of its file, once saved and loaded."""
     model = tm.Mixture(tm.Gaussian(1, tm.means.Polynomial(1)))
     tm.EMTrainer(seed=0, starts=1).fit(model, tm.read(path, **options)).save("model")
-    return tm.load("model")._parts.frozen
+    return tm.load("model")._density.frozen
 
 
 def reread(frozen, path, **flags):
@@ -80,7 +81,7 @@ def test_duplicates_are_remembered(tmp_path):
 def test_a_model_that_recorded_fewer_options(tmp_path):
     FRAME.to_csv("a.csv")
     reading = {"unit": None, "value": None, "columns": None, "transpose": False, "described": False}
-    assert_is_frame(reread({**model_of("a.csv"), "reading": reading}, tmp_path / "a.csv"))
+    assert_is_frame(reread(replace(model_of("a.csv"), reading=reading), tmp_path / "a.csv"))
 
 
 def test_the_models_sample_sheet_keeps_its_unit_and_origin(tmp_path):

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import torchmix as tm
+from torchmix.mixture._encoding import blocks_for, dataset_for
 
 R = json.loads((Path(__file__).parent / "fixtures" / "counts.json").read_text())
 
@@ -152,3 +154,21 @@ def test_what_is_out_of_scope_is_refused():
         tm.Poisson(2, random=tm.RandomEffects("1"))
     with pytest.raises(tm.TorchmixError, match="cannot be mixed"):
         tm.Mixture(tm.Poisson(2), tm.Gaussian(1))
+
+
+@pytest.mark.parametrize(
+    "family", [tm.Poisson, tm.NegativeBinomial, partial(tm.Binomial, trials=40)]
+)
+def test_the_densities_of_the_values_sum_to_that_of_the_unit(family):
+    values = np.random.default_rng(0).poisson(6, (30, 4)).astype(float)
+    values[0, 1] = np.nan
+    fit = tm.EMTrainer().fit(tm.Mixture(family(1, level=True)), tm.Profiles.from_matrix(values))
+    (group,) = fit._density.groups
+    (block,) = blocks_for(fit._density, dataset_for(fit._density, fit._table))
+    total = (group.log_density(block, group.eta(block)) * block.mask).sum()
+    assert total.item() == pytest.approx(fit.log_likelihood)
+
+
+def test_a_density_that_the_solver_would_ignore_is_refused():
+    with pytest.raises(TypeError, match="from Counts"):
+        type("Truncated", (tm.Poisson,), {"log_density": lambda self, block, eta: eta})

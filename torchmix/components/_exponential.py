@@ -13,13 +13,29 @@ class ExponentialCounts(Counts):
 
     proportional = False  # a unit's level only multiplies its exposure
 
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        if "log_density" in vars(cls) and "canonical" not in vars(cls):
+            raise TypeError(
+                f"The solvers of {cls.__name__}'s base class would not use its log_density. "
+                "Derive a new family from Counts."
+            )
+        super().__init_subclass__(saved_as)
+
     def canonical(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The natural parameter θ(η) and the cumulant function b(η)."""
         raise NotImplementedError
 
+    def log_base(self, block: Block) -> Tensor:
+        """[n, m], the term without η."""
+        return -(block.values + 1).lgamma()
+
     def base_measure(self, block: Block) -> Tensor:
-        """[n], the term without η."""
-        return block.memo("log factorials", lambda: -(block.values + 1).lgamma().sum(-1))
+        """[n], its sum."""
+        return block.memo((self.key, "base measure"), lambda: self.log_base(block).sum(-1))
+
+    def log_density(self, block: Block, eta: Tensor) -> Tensor:
+        natural, cumulant = self.canonical(eta)
+        return block.values * natural - self.exposure(block) * cumulant + self.log_base(block)
 
     def scoring(self, values: Tensor, exposure: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The score and the information of η. Both are linear in values and exposure."""

@@ -48,6 +48,7 @@ class Group(Reader):
     scale_free = False  # a change of one column's units leaves the model as it is
     level = False  # each unit has a level of its own, taken from its values
     noise = False  # absorbs outliers: never dropped, and its weight ignores covariates
+    heavy_tailed = False  # outliers do not take over its components
     max_weight: float | None = None
     n_frozen_parameters = 0  # estimated from the data, once, by this group alone
     n_size_factors = 0  # estimated likewise, and alike by every group

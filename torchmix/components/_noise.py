@@ -81,7 +81,8 @@ class UniformNoise(Noise, saved_as="UniformNoise"):
 
     def freeze(self, summary: DataSummary) -> None:
         cells = summary.cells
-        low, high = float(cells["low"].min()), float(cells["high"].max())
+        low = float(cells["low"].min())
+        high = float(cells["high"].max())
         own = cells[cells["high"] > cells["low"]] if self.gridded else cells[:0]
         lengths = np.append((own["high"] - own["low"]).to_numpy(float), high - low)
         self.frozen = Box(
@@ -143,7 +144,8 @@ def _interpolation(points: list[str | float], wanted: list[str | float]) -> np.n
 
     A sample or condition that is unknown altogether gets the average of all points.
     """
-    known, new = _conditions_and_times(points), _conditions_and_times(wanted)
+    known = _conditions_and_times(points)
+    new = _conditions_and_times(wanted)
     shares = np.full((len(new), len(known)), 1 / len(known))
     for condition, own in known.dropna().sort_values("time").groupby("condition"):
         rows = new.index[(new["condition"] == condition) & new["time"].notna()]

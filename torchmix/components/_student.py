@@ -38,6 +38,8 @@ class StudentT(Gaussian, saved_as="StudentT"):
 
     log_df: Tensor
 
+    heavy_tailed = True
+
     def __init__(
         self,
         n_components: int,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -83,9 +82,7 @@ class Block:
     @cached_property
     def log_jacobian(self) -> Tensor:
         """[units]: what the log-density of the inner values exceeds that of the user's by."""
-        if isinstance(self.scale, Tensor):
-            return (self.scale.log() * self.mask).sum(-1)
-        return self.counts * math.log(self.scale)
+        return ((self.dataset.one * self.scale).log() * self.mask).sum(-1)
 
     def scaled(self) -> Tensor:
         """The values on the model's inner scale, NaN where missing."""

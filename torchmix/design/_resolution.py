@@ -11,7 +11,8 @@ from ..data._table import Table
 # A step under this share of the scale is too fine to matter.
 FINEST_STEP = 3e-5
 # A few values off the step, such as imputed ones, do not hide it.
-_VALUES_ON_STEP, _DISTINCT_ON_STEP = 0.95, 0.7
+_VALUES_ON_STEP = 0.95
+_DISTINCT_ON_STEP = 0.7
 
 
 def resolution(values: np.ndarray, least: float) -> float:
@@ -55,7 +56,8 @@ def _rounded_like(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def _common_divisor(gaps: np.ndarray, error: float, least: float) -> float:
     """Euclid's algorithm for numbers that are each known to within `error`."""
-    step, doubt = float(gaps.min()), error
+    step = float(gaps.min())
+    doubt = error
     while step > max(least, 20 * doubt):
         multiples = np.round(gaps / step)
         remainders = np.abs(gaps - multiples * step)
@@ -64,7 +66,8 @@ def _common_divisor(gaps: np.ndarray, error: float, least: float) -> float:
         if not len(left):
             return step if np.median(doubts) < step / 100 else 0.0
         smallest = left[gaps[left].argmin()]
-        step, doubt = float(remainders[smallest]), float(doubts[smallest])
+        step = float(remainders[smallest])
+        doubt = float(doubts[smallest])
     return 0.0
 
 

@@ -40,7 +40,7 @@ class Scaling:
         return centers[point], scales[point]
 
     def log_jacobian(self, layout: Layout) -> float:
-        """What the log-likelihood of the inner values exceeds that of the user's by."""
+        """The sum of `Block.log_jacobian` over all units, without a pass over them."""
         if not self.by_point:
             return layout.n_values * float(np.log(self.scale))
         return float(layout.frame_counts @ np.log(self.of_rows(layout.frame)[1]))

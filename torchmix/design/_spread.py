@@ -16,7 +16,8 @@ from .._core.errors import TorchmixError
 from ._layout import Layout
 from ._resolution import FINEST_STEP, resolution
 
-_SAMPLED_VALUES, _SAMPLED_UNITS = 100_000, 200
+_SAMPLED_VALUES = 100_000
+_SAMPLED_UNITS = 200
 # The middle 80% of a normal distribution, in standard deviations.
 _MIDDLE_RANGE = 2.563
 # Outliers that inflate the standard deviation by more than this do not set the scale.

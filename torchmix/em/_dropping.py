@@ -29,7 +29,8 @@ class DropRule:
 
         A large component may pass through a singular state, so it goes only once EM is `slow`.
         """
-        sizes, floored = reading.sizes, reading.floored
+        sizes = reading.sizes
+        floored = reading.floored
         candidates = active & self.regular
         small = candidates & (sizes < self.min_weight * sizes.sum(1, keepdims=True))
         reasons = np.where(small, SMALL, ACTIVE)

@@ -74,8 +74,10 @@ class Loop:
         return [self.endings[start] for start in sorted(self.endings)]
 
     def iterate(self) -> None:
-        problem, rules = self.problem, self.rules
-        safeguard, squarem = self.safeguard, self.squarem
+        problem = self.problem
+        rules = self.rules
+        safeguard = self.safeguard
+        squarem = self.squarem
         step, reading = self._step()
 
         slack, threshold = tolerances(problem, reading, rules.tol)
@@ -106,7 +108,8 @@ class Loop:
         self._end(np.full(len(self.running), reason, dtype=object))
 
     def _step(self) -> tuple[Step, Reading]:
-        problem, iteration = self.problem, self.iteration
+        problem = self.problem
+        iteration = self.iteration
         scheduled = iteration < 2 or iteration % _REFRESH_EVERY == 0
         phase = Phase(refresh=scheduled or self.convergence.in_doubt(problem.may_be_stale))
         step = hem_step(problem, phase, self.frequencies)

@@ -15,7 +15,9 @@ from .._core.layer import Slot
 from ._problem import Problem
 from ._state import PerStart, State, choose
 
-_FIRST_REACH, _LEAST_REACH, _MOST_REACH = 4.0, 2.0, 1e4
+_FIRST_REACH = 4.0
+_LEAST_REACH = 2.0
+_MOST_REACH = 1e4
 
 
 @dataclass

@@ -29,6 +29,7 @@ def no_trail(starts: int) -> np.ndarray:
 def unbounded(trail: np.ndarray, directions: int) -> np.ndarray:
     """[S]; `directions` bounds the number of units that can lie in a plane by chance."""
     with np.errstate(invalid="ignore"):
-        gain, fall = np.diff(trail[..., 0]), -np.diff(trail[..., 1])
+        gain = np.diff(trail[..., 0])
+        fall = -np.diff(trail[..., 1])
         steady = (fall > _LEAST_FALL) & (gain > _LEAST_GAIN * fall) & (gain < directions * fall)
         return steady.all(1) & (trail[:, -1, 1] < np.log(_SMALL))

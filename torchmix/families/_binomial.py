@@ -114,15 +114,10 @@ class Binomial(ExponentialCounts, saved_as="Binomial"):
         share = (values + prior) / (exposure + 2 * prior)
         return share.logit(), exposure * share * (1 - share)
 
-    def base_measure(self, block: Block) -> Tensor:
-        def choices() -> Tensor:
-            trials = self.exposure(block)
-            values = block.values
-            failures = trials - values
-            each = (trials + 1).lgamma() - (values + 1).lgamma() - (failures + 1).lgamma()
-            return each.sum(-1)
-
-        return block.memo((self.key, "log choices"), choices)
+    def log_base(self, block: Block) -> Tensor:
+        trials = self.exposure(block)
+        failures = trials - block.values
+        return (trials + 1).lgamma() - (block.values + 1).lgamma() - (failures + 1).lgamma()
 
     def inverse_link(self, eta: Tensor) -> Tensor:
         return eta.sigmoid()

@@ -44,6 +44,10 @@ class NegativeBinomial(ExponentialCounts, saved_as="NegativeBinomial"):
         expected = (values + exposure * log_size.exp()) * (eta - log_size).sigmoid()
         return values - expected, expected * (log_size - eta).sigmoid()
 
+    def log_density(self, block: Block, eta: Tensor) -> Tensor:
+        size = self.log_size.exp().unsqueeze(-1)
+        return super().log_density(block, eta) + (block.values + size).lgamma() - size.lgamma()
+
     def log_prob(self, block: Block) -> Tensor:
         distinct, which = self.distinct(block)
         size = self.log_size.exp()

@@ -147,7 +147,8 @@ class Estimation:
     def _problem(
         self, density: MixtureDensity, dataset: Dataset, collective: Collective
     ) -> Problem:
-        dtype, classification = self.settings.precision, self.settings.classification
+        dtype = self.settings.precision
+        classification = self.settings.classification
         return Problem(density, dataset, dtype, collective, classification).prepare()
 
     def _on_all_data(self, density: MixtureDensity) -> Problem:

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._core.errors import listing, plural
-from ..components._student import StudentT
 from ..data._table import Table
 from ..inference._natural import Natural
 from ..mixture._density import MixtureDensity
@@ -95,6 +94,14 @@ def of_estimates(density: MixtureDensity, spikes: np.ndarray, surplus: float) ->
     return notes
 
 
+def of_labels(density: MixtureDensity, members: np.ndarray) -> list[str]:
+    """`members` [K] counts each component's labels."""
+    unused = (members == 0) & ~density.mixing.noise.cpu().numpy()
+    if not unused.any():
+        return []
+    return [f"Component {_numbers(unused)} is the likeliest for no unit. Try fewer components."]
+
+
 def _numbers(flags: np.ndarray) -> str:
     return ", ".join(map(str, np.flatnonzero(flags)))
 
@@ -107,7 +114,7 @@ def _touches_boundary(density: MixtureDensity) -> bool:
 
 
 def _outliers(density: MixtureDensity) -> list[str]:
-    if not density.frozen.wild or any(g.noise or isinstance(g, StudentT) for g in density.groups):
+    if not density.frozen.wild or any(g.noise or g.heavy_tailed for g in density.groups):
         return []
     return [
         "A few values are extreme, and can take over or empty the components. Check them, take "

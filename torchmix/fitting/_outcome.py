@@ -66,6 +66,7 @@ def conclude(
     )
     notes = [*table.notes, *problem.dataset.layout.notes, *record.warnings]
     notes += _notes.of_run(record) + _notes.of_estimates(density, spikes, surplus)
+    notes += _notes.of_labels(density, scores.sizes[1])
     notes += infinite_estimates(final) + _precision(problem, record)
     record = replace(record, warnings=notes)
     return Fit(density, table, table.units.index, scores, record, collective)

@@ -22,7 +22,8 @@ from ..em._posterior import normalize
 from ..em._problem import Problem
 
 # The average variance of the values along the direction, and the estimate over its error.
-_MOST_VARIANCE, _MOST_Z = 1e-4, 2.0
+_MOST_VARIANCE = 1e-4
+_MOST_Z = 2.0
 _REMEDY = "The numbers shown only mark where EM stopped, and their standard errors are not valid."
 
 
@@ -69,7 +70,8 @@ def _mean_information(group: Group, block: Block, responsibilities: Tensor) -> T
 def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.ndarray) -> list[str]:
     predictor = group.predictor
     assert predictor is not None
-    n, estimates = predictor.n_local, predictor.stacked()[0].cpu().numpy()
+    n = predictor.n_local
+    estimates = predictor.stacked()[0].cpu().numpy()
     if predictor.smoothing is not None:
         information[:, range(n), range(n)] += predictor.smoothing.precision()[0].cpu().numpy()
     directions = {
@@ -83,7 +85,7 @@ def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.nd
     cause = (
         "its successes and failures are separated, or it has only one of them"
         if group.link == "logit"
-        else "all its counts are zero there"
+        else "all its counts are zero there, or as low as they can be"
     )
     frozen = predictor.frozen
     return [

@@ -80,7 +80,8 @@ class MixtureDensity(Layer):
 
     def penalties(self) -> Penalties | None:
         """None if nothing is penalised."""
-        smoothing, roughness = [], []
+        smoothing = []
+        roughness = []
         first = 0
         for group in self.groups:
             own = slice(first, first + group.n_components)

@@ -14,7 +14,8 @@ from ..design._scaling import Scaling
 from ..design._summary import DataSummary
 from ..io._cells import as_array
 
-_MOST_ROWS, _DENSE = 300, 100
+_MOST_ROWS = 300
+_DENSE = 100
 # Several factors can have as many combinations as the data have rows.
 MOST_COMBINATIONS = 5000
 
@@ -72,7 +73,8 @@ class DataFacts(Facts):
 
 
 def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFacts:
-    table, frame = summary.table, summary.frame
+    table = summary.table
+    frame = summary.frame
     names = table.names
     covariates = {name: _covariate(summary, name) for name in frame.columns if name not in ROLES}
     factors = [name for name, about in covariates.items() if about.kind == "factor"]

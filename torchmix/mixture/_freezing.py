@@ -47,7 +47,8 @@ def freeze_on(
     density: MixtureDensity, summary: DataSummary, scaling: Scaling | None = None
 ) -> Dataset:
     """Continuous values are standardised, unless `scaling` says otherwise."""
-    groups, collective = density.groups, summary.collective
+    groups = density.groups
+    collective = summary.collective
     counts = any(group.discrete for group in groups)
     if not counts:
         summary.scaling = scaling or _scaling(groups, summary)

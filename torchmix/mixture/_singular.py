@@ -20,7 +20,8 @@ from ..covariances._floors import Floored
 from ._density import MixtureDensity
 
 # A class has at least this many units, or this share if the data are very few.
-_CLASS_UNITS, _FEW = 10, 0.2
+_CLASS_UNITS = 10
+_FEW = 0.2
 # So many units do not share unrounded values by chance.
 _PARTLY_ALIKE = 0.05
 

@@ -167,7 +167,8 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
 
     def regression(self, statistics: Statistics, terms: DenseTerms) -> Regression:
         last = statistics["moments"][..., self.products.entries[-1]]
-        totals, weight = last[..., :-1], last[..., -1:]
+        totals = last[..., :-1]
+        weight = last[..., -1:]
         precision = terms.normal.precision
         sizes = self.sizes(statistics)
         sums = CellSums(precision * weight.unsqueeze(-1), times(precision, totals))
@@ -196,7 +197,8 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         """[S, K, m, m], about the means as they now are."""
         moments = self.products.unpack(statistics["moments"])
         second = moments[..., :-1, :-1]
-        totals, weight = moments[..., -1, :-1], moments[..., -1, -1:]
+        totals = moments[..., -1, :-1]
+        weight = moments[..., -1, -1:]
         if "hidden" in statistics:
             second = second + statistics["hidden"].unflatten(-1, (self.cells, -1))
         mean = self.grid.mean()

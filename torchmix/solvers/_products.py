@@ -24,8 +24,10 @@ class Products:
         self.columns = (self.rows + shift) % size
         self.multiplicity = 2.0 - (2 * shift % size == 0).to(dataset.dtype)
         # The feature that holds each entry of the upper triangle, and so of the lower.
-        i, j = position[:size, None], position[:size]
-        low, high = torch.minimum(i, j), torch.maximum(i, j)
+        i = position[:size, None]
+        j = position[:size]
+        low = torch.minimum(i, j)
+        high = torch.maximum(i, j)
         wraps = high - low >= self.shifts
         self.entries = torch.where(
             wraps, (size - high + low) * size + high, (high - low) * size + low

@@ -23,7 +23,8 @@ from ._settings import Settings
 _BATCH_ELEMENTS = 1_000_000
 _MOST_ELEMENTS = 2**25
 _SHORT, _MEDIUM, _LONG = 8, 15, 150  # iterations of a race's stages
-_PATIENCE, _MOST_ROUNDS = 3, 40
+_PATIENCE = 3
+_MOST_ROUNDS = 40
 # Optima whose scores are this close count as the same.
 _SAME = 0.1
 
@@ -71,7 +72,8 @@ class Search:
         self.improve()
 
     def start(self) -> None:
-        density, seeder = self.problem.density, self.seeder
+        density = self.problem.density
+        seeder = self.seeder
         width = max(density.n_components, seeder.points[seeder.richest].shape[1])
         most = max(1, _MOST_ELEMENTS // (self.problem.n_units * width))
         method = self.settings.start_method
