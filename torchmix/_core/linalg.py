@@ -5,7 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from . import cores
+
 TINY = 1e-280
+_SPREAD_FROM = 4000  # elements of a batch of eigenproblems
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -14,7 +17,12 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    if matrix.ndim < 3 or matrix.numel() < _SPREAD_FROM or not cores.plain(matrix):
+        return torch.linalg.eigh(matrix)
+    pieces = cores.spread(torch.linalg.eigh, matrix.flatten(0, -3).chunk(cores.lanes()))
+    values, vectors = (torch.cat(each) for each in zip(*pieces, strict=True))
+    return values.view(matrix.shape[:-1]), vectors.reshape(matrix.shape)
 
 
 def diagonal(matrix: Tensor) -> Tensor:

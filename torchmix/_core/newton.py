@@ -48,6 +48,10 @@ class Newton:
         moved = position + self._direction(position, statistics, count)
         self.coordinates.write(moved.clamp(self.lower, self.upper))
 
+    def step_by(self, gradient: Tensor, curvature: Tensor, count: Tensor) -> None:
+        """As `step`, from derivatives in closed form."""
+        self.step({f"{self.name}.gradient": gradient, f"{self.name}.hessian": -curvature}, count)
+
     def ascend(self, objective: Objective, count: Tensor, refresh: bool) -> None:
         """One step with a line search, for an objective that does not touch the data."""
         statistics = self.statistics(objective, refresh)
@@ -94,6 +98,10 @@ class Newton:
         if n == self.coordinates.size:
             return _Spectrum(curvature).step(gradient, radius, escape)
 
+        if n == 0:
+            pooled = _Spectrum(curvature.sum(1, True))
+            return pooled.step(gradient.sum(1, True), radius[:, :1], escape).expand_as(gradient)
+
         # The tied parameters move by the Schur complement summed over components.
         local = _Spectrum(curvature[..., :n, :n])
         coupling = curvature[..., :n, n:]
@@ -102,8 +110,6 @@ class Newton:
         target = (gradient[..., n:] - times(reduced.mT, gradient[..., :n])).sum(1, True)
         tied = _Spectrum(schur).step(target, radius[:, :1, n:], escape)
         tied = tied.expand(-1, gradient.shape[1], -1)
-        if n == 0:
-            return tied
         own = local.step(gradient[..., :n] - times(coupling, tied), radius[..., :n], escape)
         return torch.cat([own, tied], -1)
 

@@ -128,7 +128,7 @@ class Woodbury:
         else:
             inner = left.unsqueeze(2) @ (left @ own.flatten(1)).unflatten(-1, (size, -1))
         right = (left * variance.rsqrt().unsqueeze(-1)) @ mixed.flatten(-2)
-        return _eliminate(inner, right.unflatten(-1, mixed.shape[-2:]))
+        return eliminate(inner, right.unflatten(-1, mixed.shape[-2:]))
 
     def _whiten(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """log det R, the whitened columns [S, K, c, n, m], log det M and G [S, K, q, c, n]."""
@@ -151,10 +151,10 @@ class Woodbury:
         left = self._factor().mT
         products = (left @ products.flatten(-2)).unflatten(-1, products.shape[-2:])
         inner = left.unsqueeze(2) @ products[:, :, :, :size]
-        return volume, whitened[:, :, size:], *_eliminate(inner, products[:, :, :, size:])
+        return volume, whitened[:, :, size:], *eliminate(inner, products[:, :, :, size:])
 
 
-def _eliminate(inner: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+def eliminate(inner: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """log det M and chol(M)⁻¹ right, for M = I + inner. Both are [S, K, q, ·, n]."""
     size = inner.shape[2]
     inner = inner + identity(size, inner).unsqueeze(-1)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import cores
 from .._core.facts import Facts
 from .._core.layer import FLOOR
 from .._core.linalg import eigh, outer
@@ -113,6 +114,10 @@ def _columns(
 
 def floor_matrix(matrix: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
     """The likeliest covariance that exceeds diag(floors), and how many directions were raised."""
+    if cores.plain(matrix):  # most matrices are far above their floors, which is quick to see
+        failed = torch.linalg.cholesky_ex(matrix - torch.diag(AT_FLOOR * floors)).info
+        if not failed.numpy().any():
+            return matrix, matrix.new_zeros(matrix.shape[:-2])
     root = floors.sqrt()
     values, vectors = eigh(matrix / outer(root, root))
     vectors = root.unsqueeze(-1) * vectors

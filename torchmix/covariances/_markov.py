@@ -18,8 +18,7 @@ class Markov(Serial):
     linear_time = True
 
     def whiten(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
-        previous = block.memo("previous observed", lambda: _previous_observed(block.mask))
-        lag, linked = block.memo((self.key, "lags"), lambda: self._lags(block, previous))
+        previous, lag, linked = self._neighbours(block)
         carried = self.at_lag(lag) * linked
         remaining = (1 - carried**2).clamp_min(1e-14)
         variances = self.variances(block)
@@ -33,6 +32,19 @@ class Markov(Serial):
         slope = (gain * carried).unsqueeze(2)
         innovations = torch.addcmul(scaled, slope, _preceding(columns, previous), value=-1)
         return innovations, ((variances * remaining).log() * block.mask).sum(-1)
+
+    def slope_at_lag(self, lag: Tensor) -> Tensor:
+        """The derivative of `at_lag` by the correlation's parameter."""
+        raise NotImplementedError
+
+    def links(self, block: Block) -> tuple[Tensor, Tensor]:
+        """[S, K, n, m]: each value's correlation with the one before it, and its derivative."""
+        _, lag, linked = self._neighbours(block)
+        return self.at_lag(lag) * linked, self.slope_at_lag(lag) * linked
+
+    def _neighbours(self, block: Block) -> tuple[Tensor | None, Tensor, Tensor]:
+        previous = block.memo("previous observed", lambda: _previous_observed(block.mask))
+        return previous, *block.memo((self.key, "lags"), lambda: self._lags(block, previous))
 
     def _lags(self, block: Block, previous: Tensor | None) -> tuple[Tensor, Tensor]:
         clock = block.input(self, "clock")
@@ -87,6 +99,9 @@ class AR1(Markov, Stepped, saved_as="covariances.AR1"):
         phi = self.raw_phi.tanh()
         return phi.reshape(*phi.shape[:2], *[1] * lag.ndim) ** lag
 
+    def slope_at_lag(self, lag: Tensor) -> Tensor:
+        return lag * self.at_lag(lag - 1) * (1 - self.raw_phi.tanh() ** 2).unsqueeze(-1)
+
     def estimates(self, scale: float) -> list[Estimate]:
         phi = self.bounded("phi", "raw_phi", self.raw_phi.tanh(), "atanh")
         return [*super().estimates(scale), phi]
@@ -120,6 +135,9 @@ class CAR1(Markov, saved_as="covariances.CAR1"):
     def at_lag(self, lag: Tensor) -> Tensor:
         rate = self.log_rate.exp()
         return (-rate.reshape(*rate.shape[:2], *[1] * lag.ndim) * lag).clamp_min(-80).exp()
+
+    def slope_at_lag(self, lag: Tensor) -> Tensor:
+        return -self.log_rate.exp().unsqueeze(-1) * lag * self.at_lag(lag)
 
     def estimates(self, scale: float) -> list[Estimate]:
         phi = (-self.log_rate.exp() / self.frozen.step).exp()

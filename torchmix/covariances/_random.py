@@ -77,7 +77,7 @@ class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
 
     @property
     def size(self) -> int:
-        return len(self.basis.names())
+        return len(self.frozen.transform) if self.frozen else len(self.basis.names())
 
     def columns(self) -> list[str]:
         return self.basis.columns() + ([SERIES] if self.level == "replicate" else [])
@@ -123,11 +123,12 @@ class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
         self.stack("root", entries[self.structure], shape, tied=self.tied)
         self.constant("to_user", self.basis.reporting() @ self.frozen.transform, like)
 
-    def factor(self) -> Tensor:
-        """L, [S, K, q, q]"""
+    def factor(self, root: Tensor | None = None) -> Tensor:
+        """L, [S, K, q, q]. It is linear in `root`."""
+        root = self.root if root is None else root
         if self.structure == "full":
-            return lower_triangle(self.root, self.size)
-        return torch.diag_embed(self.root.expand(-1, -1, self.size))
+            return lower_triangle(root, self.size)
+        return torch.diag_embed(root.expand(*root.shape[:-1], self.size))
 
     def matrix(self, block: Block) -> Tensor:
         """Z Ψ Z', [S, K, n, m, m]"""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,8 +26,9 @@ Encoded = dict[str, np.ndarray]
 Width = Callable[[int], int]  # scratch elements that one unit of this length needs
 
 # Scratch elements for one block. On a CPU a block should stay in cache; a GPU needs it large.
-_CPU_ELEMENTS = 2**20
+_CPU_ELEMENTS = 2**19
 _DEVICE_ELEMENTS = 2**26
+_LANE_ELEMENTS = 2**16  # that repay a thread
 # Blocks are kept between passes if the data hold fewer values than this.
 _KEPT_VALUES = 2**26
 
@@ -228,16 +230,22 @@ class Dataset:
 
     def blocks(self, width: Width) -> Iterator[Block]:
         """Every usable unit once, in blocks whose scratch space suits the device."""
-        plan = self._plan(width)
+        return itertools.chain.from_iterable(self.lanes(width, 1))
+
+    def lanes(self, width: Width, count: int) -> list[Iterator[Block]]:
+        """The same in up to `count` runs of blocks."""
+        plan = self._plan(width, count)
+        edges = list(itertools.pairwise(plan))
+        firsts = range(min(count, len(edges)))
         if not self._keeps:
-            return (self._block(start, end) for start, end in itertools.pairwise(plan))
+            return [itertools.starmap(self._block, edges[first::count]) for first in firsts]
         if plan not in self._kept:
             if self.layout.n_values > 2**20:
                 self._kept.clear()
-            self._kept[plan] = [self._block(a, b) for a, b in itertools.pairwise(plan)]
-        return iter(self._kept[plan])
+            self._kept[plan] = list(itertools.starmap(self._block, edges))
+        return [iter(self._kept[plan][first::count]) for first in firsts]
 
-    def _plan(self, width: Width) -> tuple[int, ...]:
+    def _plan(self, width: Width, lanes: int) -> tuple[int, ...]:
         """Where the blocks begin in `_order`. Sizes are powers of two, so that plans recur."""
         budget = _CPU_ELEMENTS if self.device.type == "cpu" else _DEVICE_ELEMENTS
 
@@ -252,7 +260,10 @@ class Dataset:
             return ()
         if self.layout.grid:
             size = capacity(len(self.layout.frame))
-            return (0, count) if count <= 1.5 * size else (*range(0, count, size), count)
+            pieces = 1 if count <= 1.5 * size else math.ceil(count / size)
+            if count * width(len(self.layout.frame)) >= lanes * _LANE_ELEMENTS:
+                pieces = min(count, lanes * math.ceil(pieces / lanes))
+            return tuple(count * piece // pieces for piece in range(pieces + 1))
         plan = [0]
         for end, length in self._buckets:
             plan += [*[*range(plan[-1], end, capacity(length))][1:], end]

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from .._core import cores
 from .._core.newton import Statistics
 from ..design._blocks import Block
 from ..solvers._base import Phase, Terms
 from ._evaluation import Evaluation
 from ._posterior import classify, impose, normalize
 from ._problem import Problem
-from ._threaded import ThreadedSums
 
 BlockResponsibilities = Callable[[Block], Tensor]  # [S, K, n]
 
@@ -64,16 +65,13 @@ def e_step(
         frequencies: [S, units], how often each unit counts in each start.
     """
     evaluation = Evaluation(problem, phase)
-    threaded = _threaded(evaluation) if initial is None and frequencies is None else None
-    total = None
-    for block in problem.blocks() if blocks is None else blocks:
-        if threaded is None or not threaded.add(block):
-            own = _of_block(evaluation, block, initial, frequencies)
-            total = own if total is None else total.add(own)
-    if threaded is not None and threaded.block_size:
-        own = Expectations(*threaded.totals(), evaluation.terms)
-        total = own if total is None else total.add(own)
-    assert total is not None
+
+    def of_lane(own: Iterable[Block]) -> Expectations:
+        each = (_of_block(evaluation, block, initial, frequencies) for block in own)
+        return reduce(Expectations.add, each)
+
+    lanes = problem.lanes() if blocks is None else [blocks]
+    total = reduce(Expectations.add, cores.spread(of_lane, lanes))
     if problem.collective.size == 1:
         return total
     return total.with_tensors(problem.collective.sum(total.tensors()))
@@ -98,10 +96,3 @@ def _of_block(
         log_likelihoods = log_likelihoods * own
     statistics = evaluation.statistics(block, responsibilities, carried)
     return Expectations(log_likelihoods.sum(-1, dtype=torch.float64), statistics, evaluation.terms)
-
-
-def _threaded(evaluation: Evaluation) -> ThreadedSums | None:
-    problem = evaluation.problem
-    if evaluation.linear is None or problem.classification or problem.density.starts > 1:
-        return None
-    return ThreadedSums(evaluation.linear) if problem.dataset.device.type == "cpu" else None

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.cores import matmul
 from .._core.newton import Statistics
 from ..design._blocks import Block
 from ..mixture._singular import floored_directions, surplus_per_value
@@ -45,8 +46,8 @@ class Evaluation:
     def log_joint(self, block: Block) -> tuple[Tensor, Sequence[Any]]:
         """[S, K, n] in a tensor of its own, and what each solver carries to `statistics`."""
         if self.linear is not None:
-            features = self.linear.solver.features(block)[0]
-            return self.linear.natural @ features, [features]
+            features = self.linear.solver.features(block)
+            return matmul(self.linear.natural, features), [features]
         pairs = zip(self.problem.solvers, self.terms, strict=True)
         log_probs, carried = zip(*(s.log_prob(block, terms) for s, terms in pairs), strict=True)
         return self.problem.density.log_joint(block, log_probs, self.log_prior), carried
@@ -57,7 +58,10 @@ class Evaluation:
         """Of each group, then of the membership."""
         problem = self.problem
         if self.linear is not None:
-            return [{self.linear.solver.statistic: (responsibilities @ carried[0].T).double()}, {}]
+            return [
+                {self.linear.solver.statistic: matmul(responsibilities, carried[0].T).double()},
+                {},
+            ]
         shares = problem.by_group(responsibilities)
         each = zip(problem.solvers, shares, self.terms, carried, strict=True)
         found = [solver.statistics(block, *own) for solver, *own in each]

@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.cores import exp_, log_
+
 
 def _least(like: Tensor) -> float:
     """The smallest responsibility. Above zero, so that an empty component still has an M-step."""
@@ -17,9 +19,10 @@ def normalize(joint: Tensor) -> tuple[Tensor, Tensor]:
     """Bayes's rule, in place."""
     top = joint.amax(1, keepdim=True)
     # Clamping keeps denormal numbers, which are slow, out of the products that follow.
-    total = joint.sub_(top).clamp_min_(math.log(_least(joint))).exp_().sum(1, keepdim=True)
+    joint.sub_(top).clamp_min_(math.log(_least(joint)))
+    total = exp_(joint).sum(1, keepdim=True)
     joint.mul_(total.reciprocal())
-    return joint, total.log_().add_(top).squeeze(1)
+    return joint, log_(total).add_(top).squeeze(1)
 
 
 def classify(joint: Tensor) -> tuple[Tensor, Tensor]:

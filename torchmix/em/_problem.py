@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._core import cores
 from .._core.collective import ALONE, Collective
 from ..design._blocks import Block, Dataset
 from ..mixture._density import MixtureDensity
@@ -80,11 +83,22 @@ class Problem:
     def unit_cost(self) -> int:
         """A measure of the work for a typical unit in one start's iteration."""
         length = max(1, self.n_values // self.n_units)
-        return sum(
-            size * min(solver.width(length), scratch_width(solver.group, length, self.dataset))
-            for size, solver in zip(self.sizes, self.solvers, strict=True)
-        )
+        groups = self.density.groups
+        return sum(g.n_components * scratch_width(g, length, self.dataset) for g in groups)
+
+    @property
+    def reentrant(self) -> bool:
+        return all(solver.reentrant for solver in self.solvers)
+
+    def on_cores(self) -> AbstractContextManager[None]:
+        """The best use of a CPU for passes over all the data."""
+        return cores.by_block(self.dataset.device, wanted=self.reentrant)
+
+    def lanes(self) -> list[Iterator[Block]]:
+        """All blocks, dealt out to the threads that can work on them at once."""
+        starts = self.density.starts
+        count = cores.lanes() if self.reentrant else 1
+        return self.dataset.lanes(lambda length: starts * self.width(length), count)
 
     def blocks(self) -> Iterator[Block]:
-        starts = self.density.starts
-        return self.dataset.blocks(lambda length: starts * self.width(length))
+        return itertools.chain.from_iterable(self.lanes())

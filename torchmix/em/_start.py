@@ -5,6 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..design._blocks import Block
+from ..mixture._membership import PADDING
 from ..solvers._base import Phase
 from ._e_step import BlockResponsibilities, e_step
 from ._hem import Step, update
@@ -17,8 +18,9 @@ def start_from(
     responsibilities: BlockResponsibilities | Tensor,
     starts: int,
     frequencies: Tensor | None = None,
+    padding: Tensor | None = None,
 ) -> None:
-    """A tensor of responsibilities is [S, K, units]."""
+    """A tensor of responsibilities is [S, K, units]. `padding` [S, K] flags unused components."""
 
     def initial(block: Block) -> Tensor:
         if isinstance(responsibilities, Tensor):
@@ -29,6 +31,8 @@ def start_from(
         return update(problem, e_step(problem, phase, initial=initial, frequencies=frequencies))
 
     problem.restore(value.expand(starts, *value.shape[1:]) for value in problem.defaults)
+    if padding is not None:
+        problem.mixing.put("status", PADDING * padding.unsqueeze(1).to(problem.density.like))
     first = step(Phase(first=True, refresh=True))
     passes = max(solver.warm_passes for solver in problem.solvers)
     passes = max(passes, 1 if problem.mixing.constant_weights else 3)

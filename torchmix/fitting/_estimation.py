@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._core import serial
+from .._core import cores, serial
 from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, TorchmixWarning
 from .._model import Mixture, wrap
@@ -21,15 +21,18 @@ from ..data._table import Table
 from ..design._blocks import Dataset
 from ..design._order import pilot_table
 from ..em._dropping import default_min_weight
+from ..em._e_step import e_step
 from ..em._loop import Loop, Rules
 from ..em._problem import Problem
 from ..em._start import start_from
+from ..mixture._complexity import count_parameters
 from ..mixture._copies import at_defaults, copy_parameters, unfitted
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import dataset_for, encode
 from ..mixture._freezing import freeze, saved_tree, thaw, thaw_saved, verify
 from ..results._fit import Fit
 from ..results._record import Record
+from ..solvers._base import Phase
 from ..training._checkpoint import Checkpoint, fingerprint
 from ..training._search import Search
 from ..training._seeding import Seeder
@@ -44,6 +47,10 @@ from ._outcome import conclude
 # The search runs on a pilot sample of about this many scratch elements, within these sizes.
 _PILOT_ELEMENTS = 250_000
 _PILOT_UNITS = (2_000, 10_000)
+# With fewer units for each parameter, a spare component gains as much by chance as a real one.
+_UNITS_PER_PARAMETER = 8
+# A fit that cannot win its selection stops at this tolerance.
+_BRIEF_TOL = 1e-5
 _ALL_FAILED = (
     "No start reached a finite likelihood. Check the values for extreme outliers, use fewer "
     "components, or, for your own module, start it at parameters that suit the data."
@@ -106,7 +113,8 @@ class Estimation:
             return self._final_run(problem, None, checkpoint, by_weight=init is None)
         search = self.new_search(self.template.sizes)
         try:
-            search.explore()
+            with cores.by_block(self.template.like.device):
+                search.explore()
         except KeyboardInterrupt:
             if search.best is None:
                 raise
@@ -114,10 +122,16 @@ class Estimation:
         return self.finish(search, checkpoint)
 
     @cached_property
+    def whole(self) -> Problem:
+        """For the totals of all the data."""
+        return Problem(self.template, self.dataset, collective=self.collective)
+
+    @cached_property
     def pilot(self) -> Pilot:
         density = self.template
-        cost = Problem(density, self.dataset, collective=self.collective).unit_cost()
-        size = max(int(np.clip(_PILOT_ELEMENTS // cost, *_PILOT_UNITS)), 100 * density.n_components)
+        affordable = int(np.clip(_PILOT_ELEMENTS // self.whole.unit_cost(), *_PILOT_UNITS))
+        needed = int(_UNITS_PER_PARAMETER * count_parameters(density, 0))
+        size = max(affordable, 100 * density.n_components, min(needed, 5 * _PILOT_UNITS[1]))
         generator = np.random.default_rng([self.seed, 0])
         dataset = dataset_for(density, pilot_table(self.dataset, size, generator, self.collective))
         if self.collective.size > 1:
@@ -132,8 +146,17 @@ class Estimation:
         generator = np.random.default_rng([self.seed, *sizes])
         return Search(problem, seeder, self.settings, self.rules, generator, self.bar.say)
 
-    def finish(self, search: Search, checkpoint: Checkpoint | None = None) -> Fit:
-        """The final run, from the search's best optimum."""
+    def on_all_units(self, search: Search) -> float:
+        """The log-likelihood of the search's best optimum, on the inner scale."""
+        return float(e_step(self._from_best(search), Phase(first=True)).log_likelihood)
+
+    def finish(
+        self, search: Search, checkpoint: Checkpoint | None = None, *, brief: bool = False
+    ) -> Fit:
+        """The final run, from the search's best optimum. A `brief` one is not polished."""
+        return self._final_run(self._from_best(search), search, checkpoint, True, brief)
+
+    def _from_best(self, search: Search) -> Problem:
         if search.best is None:
             raise TorchmixError(_ALL_FAILED)
         problem = self._on_all_data(at_defaults(self.template, search.problem.sizes))
@@ -142,7 +165,7 @@ class Estimation:
         if self.collective.size > 1:  # every process must continue from the very same numbers
             first = self.collective.gather([value.cpu() for value in problem.state()])[0]
             problem.restore(value.to(problem.density.like.device) for value in first)
-        return self._final_run(problem, search, checkpoint, by_weight=True)
+        return problem
 
     def _problem(
         self, density: MixtureDensity, dataset: Dataset, collective: Collective
@@ -196,10 +219,12 @@ class Estimation:
         search: Search | None,
         checkpoint: Checkpoint | None,
         by_weight: bool,
+        brief: bool = False,
     ) -> Fit:
         settings = self.settings
+        rules = replace(self.rules, tol=_BRIEF_TOL, accelerate=False) if brief else self.rules
         account = {} if search is None else search.account()
-        loop = Loop(problem, self.rules)
+        loop = Loop(problem, rules)
 
         def after_each(loop: Loop) -> bool:
             due = len(loop.running) and loop.iteration % settings.checkpoint_every == 0
@@ -215,9 +240,10 @@ class Estimation:
                 self.bar.say("mini-batches")
                 generator = np.random.default_rng([self.seed, 1, self.collective.rank])
                 run_stepwise(problem, settings.batch_size, settings.epochs, generator)
-                loop = Loop(problem, self.rules)
+                loop = Loop(problem, rules)
             if not self.interrupted:
-                loop.run(after_each)
+                with problem.on_cores():
+                    loop.run(after_each)
         except KeyboardInterrupt:
             self.interrupted = True
         if not loop.endings:
@@ -230,12 +256,15 @@ class Estimation:
             stop_reason=ending.reason,
             history=loop.history,
             requested=problem.density.n_components,
-            settings={**recorded(settings), "seed": self.seed},
+            settings={**recorded(settings), "seed": self.seed, "tol": rules.tol},
             search=account,
-            warnings=self.notes,
+            warnings=self.notes + [_notes.BRIEF] * brief,
             forgone=0.0 if search is None else search.forgone_gain(),
         )
-        return conclude(problem, ending.sizes, self.table, record, self.rules.min_weight, by_weight)
+        with problem.on_cores():
+            return conclude(
+                problem, ending.sizes, self.table, record, self.rules.min_weight, by_weight
+            )
 
 
 def _form(density: MixtureDensity) -> str:

@@ -17,6 +17,11 @@ SINGULAR_REASON = "singular covariance"
 # A small class that gains less than this may be chance.
 NOTABLE_GAIN = 10.0
 
+BRIEF = (
+    "This fit was far behind the best of its selection, so it was searched only briefly. Fit it by "
+    "itself before you use it."
+)
+
 _ENDINGS = {
     "stalled": "The fit stalled: no step raised the likelihood. It may not be at a maximum.",
     "interrupted": "The fit was interrupted. This is the best state that it had reached.",

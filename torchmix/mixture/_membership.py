@@ -22,7 +22,8 @@ from ..design._formula import Formula, FormulaFacts
 from ..design._summary import DataSummary
 from ..means._base import INTERCEPT
 
-ACTIVE, SMALL, SINGULAR = 0, 1, 2
+# A component's status. Padding only fills a batch in which other starts have more components.
+ACTIVE, SMALL, SINGULAR, PADDING = range(4)
 _EXCLUDED = -1e30
 _LEAST_WEIGHT = 1e-12
 

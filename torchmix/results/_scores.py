@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
+from .._core import cores
 from .._core.collective import ALONE, Collective
 from .._core.errors import number
-from ..design._blocks import Dataset
+from ..design._blocks import Block, Dataset
 from ..em._evaluation import Evaluation
 from ..em._posterior import normalize
 from ..em._problem import Problem
@@ -21,7 +23,7 @@ from ..mixture._density import MixtureDensity
 UNUSABLE = -1
 UNCERTAIN = -2
 # Above this many, a fit computes its probabilities only when they are asked for.
-_PROBABILITIES_KEPT = 2**25
+_PROBABILITIES_KEPT = 2**22
 
 
 @dataclass(frozen=True)
@@ -54,25 +56,32 @@ def score(
     labels = np.full(count, UNUSABLE)
     certainty = np.full(count, np.nan)
     matrix = np.empty((count, size)) if not sparing or count * size <= _PROBABILITIES_KEPT else None
-    totals = density.like.new_zeros(3)  # log-likelihood, entropy, log-certainty
-    sizes = density.like.new_zeros(4, size)  # the rows of `Scores.sizes`, then Σ mixing weight
-    for block, joint in Evaluation(problem).log_joints() if problem.n_units else ():
-        posterior, log_densities = normalize(joint)
-        posterior = posterior[0].double()
-        largest, label = posterior.max(0)
-        entropy = -torch.dot(posterior.flatten(), posterior.log().flatten())
-        totals += torch.stack(
-            [log_densities.sum(dtype=torch.float64), entropy, largest.log().sum()]
-        )
-        sizes[0] += posterior.sum(-1)
-        sizes[1].index_add_(0, label, torch.ones_like(largest))
-        sizes[2].index_add_(0, label, largest)
-        sizes[3] += density.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
-        labels[block.units] = label.cpu().numpy()
-        certainty[block.units] = largest.cpu().numpy()
-        if matrix is not None:
-            matrix[block.units] = posterior.T.cpu().numpy()
-    total, summed = (tensor.cpu().numpy() for tensor in collective.sum([totals, sizes]))
+    evaluation = Evaluation(problem) if problem.n_units else None
+
+    def of_lane(blocks: Iterable[Block]) -> tuple[Tensor, Tensor]:
+        totals = density.like.new_zeros(3)  # log-likelihood, entropy, log-certainty
+        sizes = density.like.new_zeros(4, size)  # the rows of `Scores.sizes`, then Σ mixing weight
+        for block in blocks:
+            assert evaluation is not None
+            posterior, log_densities = normalize(evaluation.log_joint(block)[0])
+            posterior = posterior[0].double()
+            largest, label = posterior.max(0)
+            entropy = -torch.dot(posterior.flatten(), cores.log_(posterior.clone()).flatten())
+            log_likelihood = log_densities.sum(dtype=torch.float64)
+            totals += torch.stack([log_likelihood, entropy, largest.log().sum()])
+            sizes[0] += posterior.sum(-1)
+            sizes[1].index_add_(0, label, torch.ones_like(largest))
+            sizes[2].index_add_(0, label, largest)
+            sizes[3] += density.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
+            labels[block.units] = label.cpu().numpy()
+            certainty[block.units] = largest.cpu().numpy()
+            if matrix is not None:
+                matrix[block.units] = posterior.T.cpu().numpy()
+        return totals, sizes
+
+    by_lane = cores.spread(of_lane, problem.lanes() or [iter(())])
+    sums = [torch.stack(each).sum(0) for each in zip(*by_lane, strict=True)]
+    total, summed = (tensor.cpu().numpy() for tensor in collective.sum(sums))
     if problem.n_units:
         weights = summed[3] / problem.n_units
     else:

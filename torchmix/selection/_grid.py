@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from .._core import cores
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._model import Mixture
@@ -19,76 +20,100 @@ from ..fitting._trainer import run_job
 from ..mixture._complexity import varied_group
 from ..mixture._encoding import dataset_for
 from ..results._fit import Fit
-from ..training._search import Search
-from ..training._settings import Settings
+from ..training._ladder import Ladder
+from ..training._settings import Settings, resolve_device
 from ._cautions import Key
+from ._contest import Contest, Entrant, screens
 
 
 def fit_grid(
-    models: dict[str, Mixture], counts: list[int], settings: Settings, table: Table
+    models: dict[str, Mixture], counts: list[int], settings: Settings, table: Table, criterion: str
 ) -> dict[Key, Fit]:
-    fits = run_job(settings, partial(_fit_all, models, counts), table)
+    fits = run_job(settings, partial(_fit_all, models, counts, criterion), table)
     return {(fit._record.settings["name"], fit._record.settings["k"]): fit for fit in fits}
 
 
 def _fit_all(
     models: dict[str, Mixture],
     counts: list[int],
+    criterion: str,
     settings: Settings,
     table: Table,
     _: None,
     collective: Collective,
 ) -> list[Fit]:
-    fits = []
-    with Bar(collective.rank == 0 and settings.progress, 2 * len(models) * len(counts)) as bar:
-        for name, model in models.items():
-            varied = varied_group(model._density)
-            largest = model.fresh()
-            largest._density.groups[varied].n_components = counts[-1]
-            estimation = Estimation(settings, largest, table, bar, collective)
-            label = f"{name}, " if len(models) > 1 else ""
-            for count, search in _search_all(estimation, varied, counts, label).items():
-                bar.title = f"{label}K = {count}: "
-                fit = estimation.finish(search)
-                fit._record.settings.update(name=name, group=varied, k=count)
-                fits.append(fit)
-                bar.advance()
-            if estimation.interrupted:
-                break
-    return fits
+    screening = screens(settings, criterion) and len(models) * len(counts) > 1
+    entrants: dict[str, Entrant] = {}
+    contest = Contest(entrants, criterion)
+    with Bar(collective.rank == 0 and settings.progress, len(models) * (1 + len(counts))) as bar:
+        try:
+            with cores.by_block(resolve_device(settings.device)):
+                for name, model in models.items():
+                    bar.title = f"{name}: " if len(models) > 1 else ""
+                    entrants[name] = _enter(model, counts, settings, table, bar, collective)
+                    ladder = entrants[name].ladder
+                    if screening:
+                        ladder.glance()
+                    else:
+                        ladder.deepen(list(ladder.searches), patience=2)
+                    bar.advance()
+                if screening:
+                    bar.title = "the best fits: "
+                    contest.run()
+        except KeyboardInterrupt:
+            if not any(_found(entrant) for entrant in entrants.values()):
+                raise
+            for entrant in entrants.values():
+                entrant.estimation.interrupted = True
+        return _finish_all(entrants, contest.thorough if screening else None, bar)
 
 
-def _search_all(
-    estimation: Estimation, varied: int, counts: list[int], label: str
-) -> dict[int, Search]:
-    """Up the range and down again, each K starting also from its neighbour's best."""
+def _enter(
+    model: Mixture,
+    counts: list[int],
+    settings: Settings,
+    table: Table,
+    bar: Bar,
+    collective: Collective,
+) -> Entrant:
+    varied = varied_group(model._density)
+    largest = model.fresh()
+    largest._density.groups[varied].n_components = counts[-1]
+    estimation = Estimation(settings, largest, table, bar, collective)
     sizes = estimation.template.sizes
     seeder = estimation.pilot.seeder
-    searches: dict[int, Search] = {}
     others = sum(sizes) - sizes[varied] - estimation.template.mixing.n_noise
     seeder.check_distinct(counts[0] + others)
-    first = sum(sizes[:varied])
-    try:
-        for count in (count for count in counts if count + others <= seeder.distinct):
-            estimation.bar.title = f"{label}K = {count}: "
-            search = estimation.new_search([*sizes[:varied], count, *sizes[varied + 1 :]])
-            searches[count] = search
-            search.start()
-            if count - 1 in searches:
-                search.borrow(searches[count - 1], first, first + count - 1)
-            search.improve(patience=1 if count - 1 in searches else 2)
-            estimation.bar.advance()
-        for count in sorted(searches, reverse=True):
-            estimation.bar.title = f"{label}K = {count} again: "
-            if count + 1 in searches:
-                searches[count].borrow(searches[count + 1], first, first + count)
-            searches[count].improve(patience=1)
-    except KeyboardInterrupt:
-        searches = {count: search for count, search in searches.items() if search.best is not None}
-        if not searches:
-            raise
-        estimation.interrupted = True
-    return searches
+    searches = {
+        count: estimation.new_search([*sizes[:varied], count, *sizes[varied + 1 :]])
+        for count in counts
+        if count + others <= seeder.distinct
+    }
+    return Entrant(estimation, Ladder(searches, varied))
+
+
+def _found(entrant: Entrant) -> list[int]:
+    return [count for count, search in entrant.ladder.searches.items() if search.best is not None]
+
+
+def _finish_all(entrants: dict[str, Entrant], thorough: set[Key] | None, bar: Bar) -> list[Fit]:
+    """It empties `entrants` as it goes, to free each model's blocks of data."""
+    fits = []
+    interrupted = False
+    for name in list(entrants):
+        entrant = entrants.pop(name)
+        estimation = entrant.estimation
+        estimation.interrupted |= interrupted
+        searches = entrant.ladder.searches
+        for count in _found(entrant) if estimation.interrupted else searches:
+            bar.title = f"K = {count}: "
+            brief = thorough is not None and (name, count) not in thorough
+            fit = estimation.finish(searches[count], brief=brief and searches[count].iterates)
+            fit._record.settings.update(name=name, group=entrant.ladder.group, k=count)
+            fits.append(fit)
+            bar.advance()
+        interrupted = estimation.interrupted
+    return fits
 
 
 def cross_validate(
@@ -103,7 +128,7 @@ def cross_validate(
         raise TorchmixError(f"There are {len(order)} units for {folds} folds. Use fewer folds.")
     totals = dict.fromkeys(((name, count) for name in models for count in counts), 0.0)
     for held in np.array_split(order, folds):
-        fits = fit_grid(models, counts, settings, table.take(np.setdiff1d(order, held)))
+        fits = fit_grid(models, counts, settings, table.take(np.setdiff1d(order, held)), "heldout")
         test = Profiles(table.take(held))
         for key in totals:
             totals[key] += _held_out(fits[key], test) if key in fits else -np.inf

@@ -49,7 +49,9 @@ def best_of_each(problem: Problem, frequencies: Tensor, rules: Rules) -> np.ndar
     stages = [Stage(rules, 1)]
     if problem.density.starts > len(frequencies):
         stages.insert(0, Stage(replace(rules, max_iter=_SHORT), 2))
-    endings = race(problem, stages, by_likelihood, frequencies).endings
+    sizes = [problem.density.starts // len(frequencies)] * len(frequencies)
+    heats = race(problem, stages, by_likelihood, sizes, frequencies)
+    endings = [heat.endings[0] for heat in heats]
     surplus = at_floors(problem, np.stack([ending.sizes for ending in endings])).surplus
     return np.array([ending.log_likelihood for ending in endings]) - surplus
 

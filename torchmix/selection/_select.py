@@ -142,7 +142,7 @@ def select(
     if trainer.seed is None and not trainer.sharded:
         trainer = replace(trainer, seed=secrets.randbelow(2**32))
     table = _common_units(models, table_of(data))
-    fits = fit_grid(models, counts, trainer, table)
+    fits = fit_grid(models, counts, trainer, table, criterion)
     interrupted = any(fit.stop_reason == "interrupted" for fit in fits.values())
     heldout = {}
     if criterion == "heldout" and not interrupted:

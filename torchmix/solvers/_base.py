@@ -52,6 +52,7 @@ class Solver(Generic[T, Carried]):
     monotone = False  # its M-step cannot lower the objective, so the loop need not check it
     sufficient = False  # the statistics do not depend on the parameters, and may be averaged
     may_be_stale = False  # between refreshes, an old Hessian can make its M-step stand still
+    reentrant = False  # several threads may call `log_prob` and `statistics` at once
     single_precision = False  # honours dtype=float32
     warm_passes = 1  # M-steps that a start needs before its first E-step
     dtype = torch.float64
@@ -116,6 +117,6 @@ class LinearSolver(Solver[T, Carried]):
         """[S, K, features], differentiable as `terms` is; None if this pass is not linear."""
         raise NotImplementedError
 
-    def features(self, block: Block, threads: int = 1) -> Tensor:
-        """[threads, features, n / threads]. It may be overwritten by the next call."""
+    def features(self, block: Block) -> Tensor:
+        """[features, n]"""
         raise NotImplementedError

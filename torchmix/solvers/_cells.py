@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.cores import matmul
 from .._core.newton import Statistics
 from ..components._exponential import ExponentialCounts
 from ..design._blocks import Block, Dataset
@@ -21,6 +22,7 @@ from ._scratch import sums_by_cell
 
 class CellSolver(ScoringSolver):
     group: ExponentialCounts
+    reentrant = True
 
     def __init__(self, group: ExponentialCounts, dataset: Dataset) -> None:
         super().__init__(group, dataset)
@@ -50,7 +52,7 @@ class CellSolver(ScoringSolver):
     def log_prob(self, block: Block, terms: CountTerms) -> tuple[Tensor, Any]:
         if terms.natural is None:
             return super().log_prob(block, terms)
-        return terms.natural @ self.features(block), None
+        return matmul(terms.natural, self.features(block)), None
 
     def statistics(
         self, block: Block, responsibilities: Tensor, terms: CountTerms, carried: Any
@@ -64,7 +66,7 @@ class CellSolver(ScoringSolver):
             exposure = levels @ features[block.length : -1].T
             sums = torch.cat([responsibilities @ block.values, exposure], -1)
         else:
-            sums = responsibilities @ features[:-1].T
+            sums = matmul(responsibilities, features[:-1].T)
         return {"size": responsibilities.sum(-1), "sums": sums}
 
     def regression(self, statistics: Statistics, terms: CountTerms) -> Regression:

@@ -19,6 +19,7 @@ from ._dense import DenseSolver
 from ._dispersion import DispersionSolver
 from ._gradient import GradientSolver
 from ._independent import IndependentSolver
+from ._mixed import MixedSolver, has_closed_form
 from ._normal import NormalSolver
 from ._ragged import RaggedSolver
 from ._scoring import ScoringSolver
@@ -39,7 +40,7 @@ def solver_for(
                 group, dataset, dtype
             )
         else:
-            normal = RaggedSolver(group, dataset)
+            normal = (MixedSolver if has_closed_form(group) else RaggedSolver)(group, dataset)
         return StudentSolver(group, normal) if isinstance(group, StudentT) else normal
     if isinstance(group, NegativeBinomial):
         return DispersionSolver(group, dataset)

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._core.cores import matmul
 from .._core.layer import LOG_2PI
 from .._core.linalg import (
     cholesky,
@@ -45,7 +46,7 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
     """
 
     statistic = "moments"
-    monotone = sufficient = single_precision = True
+    monotone = sufficient = reentrant = single_precision = True
 
     def __init__(self, group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> None:
         super().__init__(group, dataset)
@@ -99,16 +100,16 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         ) / 2
         return natural
 
-    def features(self, block: Block, threads: int = 1) -> Tensor:
-        return self.products.of(block, slice(None), threads)
+    def features(self, block: Block) -> Tensor:
+        return self.products.of(block, slice(None))
 
     def distances(self, block: Block, terms: DenseTerms) -> tuple[Distances, ByPattern]:
         carried: ByPattern = []
         distances = []
         for part in block.patterns:
             if terms.squared_distance is not None and not part.missing.shape[1]:
-                features = self.products.of(block, part.rows, 1)[0]
-                squared = terms.squared_distance @ features
+                features = self.products.of(block, part.rows)
+                squared = matmul(terms.squared_distance, features)
                 distances.append(Distances(terms.normal.log_determinant, squared))
                 carried.append(features)
             else:
@@ -133,7 +134,7 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         moments = []
         for part, held in zip(block.patterns, carried, strict=True):
             if isinstance(held, Tensor):
-                moments.append(scaled[..., part.rows] @ held.T)
+                moments.append(matmul(scaled[..., part.rows], held.T))
                 continue
             moments.append(self._moments(held.residuals, scaled[..., part.rows], mean))
             if held.covariance is not None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.cores import log_, matmul
 from .._core.linalg import TINY
 from .._core.newton import Statistics
 from ..design._blocks import Block, Dataset
@@ -47,7 +48,7 @@ class DispersionSolver(CellSolver):
         self.prepare_mean()
 
     def width(self, length: int) -> int:
-        return 4 if self.dataset.layout.grid else super().width(length)
+        return 8 if self.dataset.layout.grid else super().width(length)
 
     def _histograms(self, block: Block) -> _Histograms:
         def compute() -> _Histograms:
@@ -80,7 +81,7 @@ class DispersionSolver(CellSolver):
         carried = _Levelled(shape.exp().mT, log_level.exp(), torch.empty_like(log_level))
         weighted = torch.empty_like(log_level)
         for units, values, mask, ratio in self._pieces(block, carried):
-            logs = ratio.log_() if mask is None else ratio.log_().mul_(mask)
+            logs = log_(ratio) if mask is None else log_(ratio).mul_(mask)
             carried.logs[..., units] = logs.sum(2)
             weighted[..., units] = logs.mul_(values).sum(2)
         linear = shape[:, :, 0] @ block.values.T + log_level * group.totals(block)
@@ -146,9 +147,9 @@ class DispersionSolver(CellSolver):
             share = responsibilities[..., units, None]
             scaled = (values + size.unsqueeze(-1)).mul_(rest)
             by_unit[..., units] = scaled.sum(2)
-            sums[0] += rest @ share  # θ / (θ + μ)
-            sums[1] += scaled @ share
-            sums[2] += scaled.mul_(rest) @ share
+            sums[0] += matmul(rest, share)  # θ / (θ + μ)
+            sums[1] += matmul(scaled, share)
+            sums[2] += matmul(scaled.mul_(rest), share)
         rests, first, second = sums[..., 0]
         # What the score of a unit's level takes back from each cell.
         pull = responsibilities * (by_unit - size * block.counts) * levelled.levels

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.cores import matmul
 from .._core.layer import LOG_2PI
 from .._core.newton import Statistics
 from ..components._gaussian import Gaussian
@@ -63,7 +64,7 @@ class IndependentSolver(
     """It carries the features, [features, n]."""
 
     statistic = "sums"
-    monotone = sufficient = single_precision = True
+    monotone = sufficient = reentrant = single_precision = True
     grid: GridDesign | None = None
 
     def __init__(self, group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> None:
@@ -86,7 +87,7 @@ class IndependentSolver(
         self.warm_passes = 1 if simple else 2
 
     def width(self, length: int) -> int:
-        return 2
+        return 4
 
     def _variances(self) -> Tensor:
         common = self.covariance.residual_variances() if self.spherical else None
@@ -107,12 +108,8 @@ class IndependentSolver(
     def natural_parameters(self, terms: IndependentTerms) -> Tensor:
         return terms.natural
 
-    def features(self, block: Block, threads: int = 1) -> Tensor:
-        return self._features(block).unflatten(1, (threads, -1)).transpose(0, 1)
-
-    def _features(self, block: Block) -> Tensor:
+    def features(self, block: Block) -> Tensor:
         def compute() -> Tensor:
-            # No temporaries: between blocks that stay, they would fragment the heap.
             features = self.dataset.one.new_empty(sum(self.rows), len(block), dtype=self.dtype)
             values, squares, observed, one = features.split(self.rows)
             block.scale_into(values.T)
@@ -120,9 +117,7 @@ class IndependentSolver(
                 torch.eq(values, values, out=observed)
                 values.nan_to_num_(0.0)
             if self.spherical:
-                squares.zero_()
-                for row in values.split(1) if len(values) <= 64 else [values.norm(dim=0)]:
-                    squares.addcmul_(row, row)
+                torch.sum(values.square(), 0, keepdim=True, out=squares)
             else:
                 torch.mul(values, values, out=squares)
             one.fill_(1)
@@ -131,13 +126,13 @@ class IndependentSolver(
         return block.memo(("features", self.spherical, self.dtype), compute)
 
     def log_prob(self, block: Block, terms: IndependentTerms) -> tuple[Tensor, Tensor]:
-        features = self._features(block)
-        return terms.natural.to(self.dtype) @ features, features
+        features = self.features(block)
+        return matmul(terms.natural.to(self.dtype), features), features
 
     def distances(self, block: Block, terms: IndependentTerms) -> tuple[Distances, Tensor]:
-        features = self._features(block)
+        features = self.features(block)
         log_determinant = terms.log_variances.expand_as(terms.slope) @ block.mask.T
-        squared = terms.squared_distance.to(self.dtype) @ features
+        squared = matmul(terms.squared_distance.to(self.dtype), features)
         return Distances(log_determinant, squared), features
 
     def statistics(
@@ -150,9 +145,9 @@ class IndependentSolver(
     ) -> Statistics:
         features = carried.T
         if scaled is None:
-            return {"sums": (responsibilities.to(self.dtype) @ features).double()}
+            return {"sums": matmul(responsibilities.to(self.dtype), features).double()}
         seen = responsibilities.to(self.dtype) @ features[:, sum(self.rows[:2]) :]
-        return {"sums": (scaled.to(self.dtype) @ features).double(), "seen": seen.double()}
+        return {"sums": matmul(scaled.to(self.dtype), features).double(), "seen": seen.double()}
 
     def sizes(self, statistics: Statistics) -> Tensor:
         return statistics.get("seen", statistics["sums"])[..., -1]

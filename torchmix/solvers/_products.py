@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..design._blocks import Block, Dataset
 
-_KEPT_FEATURES = 2**21
+_KEPT_FEATURES = 2**22
 
 
 class Products:
@@ -33,23 +33,20 @@ class Products:
             wraps, (size - high + low) * size + high, (high - low) * size + low
         )
         self.kept = self.count * dataset.layout.n_units <= _KEPT_FEATURES
-        self.scratch = dataset.one.new_empty(0)
 
-    def of(self, block: Block, units: Tensor | slice, threads: int) -> Tensor:
-        """[threads, features, n / threads]. It may be overwritten by the next call."""
+    def of(self, block: Block, units: Tensor | slice) -> Tensor:
+        """[features, n]"""
 
         def factors() -> tuple[Tensor, Tensor]:
             z = pad(block.scaled()[units].T, (0, 0, 0, 1), value=1.0)
-            z = z.unflatten(1, (threads, -1)).transpose(0, 1)
-            wrapped = torch.cat([z, z[:, : self.shifts - 1]], 1).contiguous()
-            return wrapped.unfold(1, self.size, 1).transpose(2, 3), wrapped[:, None, : self.size]
+            wrapped = torch.cat([z, z[: self.shifts - 1]]).contiguous()
+            return wrapped.unfold(0, self.size, 1).mT, wrapped[: self.size]
 
-        shifted, plain = block.memo(("factors", threads), factors)
-        if self.kept:
-            return block.memo(("products", threads), lambda: (shifted * plain).flatten(1, 2))
-        if self.scratch.shape != shifted.shape:
-            self.scratch = shifted.new_empty(shifted.shape)
-        return torch.mul(shifted, plain, out=self.scratch).flatten(1, 2)
+        def products() -> Tensor:
+            shifted, plain = block.memo("factors", factors)
+            return torch.mul(shifted, plain, out=plain.new_empty(shifted.shape)).flatten(0, 1)
+
+        return block.memo("products", products) if self.kept else products()
 
     def coefficients(self, form: Tensor) -> Tensor:
         """Those that give z' form z."""

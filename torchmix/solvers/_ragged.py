@@ -8,12 +8,14 @@ from .._core.linalg import times
 from .._core.newton import Statistics
 from ..components._normal import Distances
 from ..design._blocks import Block
-from ._base import Phase, Regression, Terms
+from ._base import Carried, Phase, Regression, T, Terms
 from ._least_squares import LinearRegression, NormalEquations
 from ._normal import NormalSolver
 
 
-class RaggedSolver(NormalSolver[Terms, None]):
+class GeneralizedLeastSquares(NormalSolver[T, Carried]):
+    """The M-step, from the statistics "size", "n_values" and "gram"."""
+
     def prepare(self) -> None:
         group = self.group
         # A lone variance has a closed form: the mean squared residual.
@@ -21,16 +23,40 @@ class RaggedSolver(NormalSolver[Terms, None]):
         self.monotone = self.closed_form
         self.warm_passes = (2 if group.predictor.smoothing else 1) if self.closed_form else 3
 
-    def terms(self, phase: Phase) -> Terms:
-        return Terms(phase)
-
-    def cancellation(self, terms: Terms) -> Tensor | None:
+    def cancellation(self, terms: T) -> Tensor | None:
         variances = self.group.covariance.residual_variances()
         if variances is None:
             return None
         # The inner values have a mean square of one.
         layout = self.dataset.layout
         return layout.n_values / layout.n_units / variances.amin(-1)
+
+    def regression(self, statistics: Statistics, terms: T) -> Regression:
+        gram = statistics["gram"]
+        equations = NormalEquations(gram[..., :-1, :-1], gram[..., :-1, -1])
+        return LinearRegression(self.group.predictor, equations, statistics["n_values"], self.tied)
+
+    def maximize(self, statistics: Statistics, terms: T) -> None:
+        sizes = statistics["size"]
+        if self.closed_form or terms.phase.first:
+            contrast = self.group.predictor.residual_contrast()
+            squares = (times(statistics["gram"], contrast) * contrast).sum(-1)
+            self.rescale(squares, statistics["n_values"], sizes)
+        else:
+            self.step(statistics, terms)
+            self.group.covariance.constrain(sizes)
+
+    def step(self, statistics: Statistics, terms: T) -> None:
+        """Of the covariance's parameters."""
+        if self.newton is not None:
+            self.newton.step(statistics, statistics["size"])
+
+
+class RaggedSolver(GeneralizedLeastSquares[Terms, None]):
+    """For any covariance, with derivatives by autograd."""
+
+    def terms(self, phase: Phase) -> Terms:
+        return Terms(phase)
 
     def distances(self, block: Block, terms: Terms) -> tuple[Distances, None]:
         return self.group.distances(block), None
@@ -59,18 +85,3 @@ class RaggedSolver(NormalSolver[Terms, None]):
             return -0.5 * (responsibilities * log_determinant + scaled * squared).sum(-1)
 
         return statistics | self.newton.statistics(objective, terms.phase.refresh)
-
-    def regression(self, statistics: Statistics, terms: Terms) -> Regression:
-        gram = statistics["gram"]
-        equations = NormalEquations(gram[..., :-1, :-1], gram[..., :-1, -1])
-        return LinearRegression(self.group.predictor, equations, statistics["n_values"], self.tied)
-
-    def maximize(self, statistics: Statistics, terms: Terms) -> None:
-        sizes = statistics["size"]
-        if self.closed_form or terms.phase.first:
-            contrast = self.group.predictor.residual_contrast()
-            squares = (times(statistics["gram"], contrast) * contrast).sum(-1)
-            self.rescale(squares, statistics["n_values"], sizes)
-        elif self.newton is not None:
-            self.newton.step(statistics, sizes)
-            self.group.covariance.constrain(sizes)

@@ -28,6 +28,7 @@ class StudentSolver(Solver[Terms, tuple[Distances, Any]]):
     def prepare(self) -> None:
         self.normal.prepare()
         self.warm_passes = self.normal.warm_passes + 2
+        self.may_be_stale = self.normal.may_be_stale
         if slots := self.group.own_slots():
             self.newton = Newton(self.group, "df", slots, self.group.n_components)
 

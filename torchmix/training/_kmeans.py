@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.cores import matmul
 from .._core.linalg import TINY
 
 _LLOYD_STEPS = 5
@@ -52,10 +53,11 @@ class _Cloud:
     def distances(self, centers: Tensor) -> Tensor:
         """[starts, count, units], squared."""
         norms = self.norms + centers.square().sum(-1, True)
-        return torch.baddbmm(norms, centers, self.points.mT, alpha=-2).clamp_min_(0)
+        return matmul(-2 * centers, self.points.mT).add_(norms).clamp_min_(0)
 
     def nearest(self, centers: Tensor) -> Tensor:
-        return self.distances(centers).min(1).indices
+        excess = matmul(self.points, -2 * centers.mT).add_(centers.square().sum(-1).unsqueeze(1))
+        return excess.argmin(-1)
 
     def greedy_centers(self, count: int, generator: np.random.Generator) -> Tensor:
         """k-means++, in which each new centre is the best of a few rivals."""
@@ -75,7 +77,7 @@ class _Cloud:
         member = self.points.new_zeros(*centers.shape[:2], labels.shape[1])
         member.scatter_(1, labels[:, None], self.masses[:, None])
         mass = member.sum(-1, keepdim=True)
-        return torch.where(mass > 0, member @ self.points / mass, centers)
+        return torch.where(mass > 0, matmul(member, self.points) / mass, centers)
 
     def _at(self, positions: Tensor) -> Tensor:
         index = positions.unsqueeze(-1).expand(-1, -1, self.points.shape[-1])

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..data._table import index_like
 from ..em._evaluation import at_floors
 from ..em._loop import Ending, Loop, Rules
 from ..em._problem import Problem
 from ..em._state import stack
 from ..mixture._complexity import curve_edf
+from ..mixture._membership import PADDING
 
 Score = Callable[[Problem, list[Ending]], np.ndarray]  # higher is better
 
@@ -24,36 +26,44 @@ class Stage(NamedTuple):
 
 
 class Finalists(NamedTuple):
-    """Heat by heat, the best first."""
+    """Of one heat, the best first."""
 
     endings: list[Ending]
     scores: np.ndarray  # -inf for a start that failed
-    forgone: float  # as in `Dropped`, the best of all starts
+    forgone: float  # as in `Dropped`, the best of all its starts
 
 
 def race(
-    problem: Problem, stages: Sequence[Stage], score: Score, frequencies: Tensor | None = None
-) -> Finalists:
+    problem: Problem,
+    stages: Sequence[Stage],
+    score: Score,
+    sizes: Sequence[int],
+    frequencies: Tensor | None = None,
+) -> list[Finalists]:
     """Run the problem's starts, and leave it at the finalists.
 
-    With `frequencies` [heats, units], the starts fall into that many heats of equal size, one after
-    another, and each heat has data of its own.
+    The starts fall into heats of these `sizes`, one after another, and compete within their own.
+    With `frequencies` [heats, units], each heat has data of its own.
     """
-    heats = 1 if frequencies is None else len(frequencies)
-    forgone = -math.inf
+    heat = np.repeat(np.arange(len(sizes)), sizes)
+    forgone = np.full(len(sizes), -np.inf)
     for rules, kept in stages:
-        size = problem.density.starts // heats
-        own = None if frequencies is None else frequencies.repeat_interleave(size, 0)
+        own = None if frequencies is None else frequencies[index_like(heat, frequencies)]
         endings = Loop(problem, rules, own).run()
-        forgone = max(forgone, *(ending.forgone for ending in endings))
+        np.maximum.at(forgone, heat, [ending.forgone for ending in endings])
         problem.restore(stack([ending.state for ending in endings]))
         scores = score(problem, endings)
         scores = np.where(np.isfinite(scores), scores, -np.inf)
-        ranks = np.argsort(-scores.reshape(heats, size), 1, kind="stable")[:, :kept]
-        order = (ranks + size * np.arange(heats)[:, None]).ravel()
+        rank = np.arange(len(heat)) - np.searchsorted(heat, heat)
+        order = np.lexsort([-scores, heat])[rank < kept]
         endings = [endings[i] for i in order]
+        scores = scores[order]
+        heat = heat[order]
         problem.restore(stack([ending.state for ending in endings]))
-    return Finalists(endings, scores[order], forgone)
+    return [
+        Finalists([endings[i] for i in np.flatnonzero(heat == h)], scores[heat == h], forgone[h])
+        for h in range(len(sizes))
+    ]
 
 
 def by_likelihood(problem: Problem, endings: list[Ending]) -> np.ndarray:
@@ -69,5 +79,6 @@ def by_bic(problem: Problem, endings: list[Ending]) -> np.ndarray:
     density = problem.density
     sizes = [group.predictor.size if group.predictor else 0 for group in density.groups]
     full = density.like.new_tensor(np.repeat(sizes, density.sizes))
-    edf = curve_edf(density).where(density.mixing.active, full).sum(1).cpu().numpy()
+    charged = full * (density.mixing.status[:, 0] != PADDING)
+    edf = curve_edf(density).where(density.mixing.active, charged).sum(1).cpu().numpy()
     return by_likelihood(problem, endings) - edf * math.log(problem.n_values) / 2

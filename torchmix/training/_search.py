@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,18 +15,23 @@ from ..em._loop import Ending, Rules
 from ..em._problem import Problem
 from ..em._start import start_from
 from ._moves import propose, removal_losses, with_gap, without_each
-from ._race import Stage, by_bic, race
+from ._padding import Padding
+from ._race import Finalists, Stage, by_bic, race
 from ._seeding import Seeder
 from ._settings import Settings
 
 # A batch of starts holds about this many scratch elements; dear models get fewer starts.
 _BATCH_ELEMENTS = 1_000_000
 _MOST_ELEMENTS = 2**25
-_SHORT, _MEDIUM, _LONG = 8, 15, 150  # iterations of a race's stages
-_PATIENCE = 3
+# Iterations of a race's stages.
+_SHORT = 8
+_MEDIUM = 15
+_LONG = 150
+PATIENCE = 3  # rounds of moves that may fail in a row
 _MOST_ROUNDS = 40
+_AGREEING = 3  # starts at the best optimum, after which one round is enough
 # Optima whose scores are this close count as the same.
-_SAME = 0.1
+SAME = 0.1
 
 
 class Search:
@@ -51,11 +56,16 @@ class Search:
 
         self.best: Ending | None = None
         self.score = -math.inf
+        self._log_joint: Tensor | None = None
         self.start_scores: list[float] = []
+        self.move_scores: list[float] = []
+        self.started = 0
         self.accepted_moves = 0
+        self.failures = 0  # rounds in a row
         self.forgone = -math.inf  # the best log-likelihood with a component under min_weight
 
-        affordable = _BATCH_ELEMENTS // (problem.n_units * problem.unit_cost())
+        self.cost = problem.n_units * problem.unit_cost()  # of one start's iteration
+        affordable = _BATCH_ELEMENTS // self.cost
         batch = int(np.clip(affordable, 8, 64))
         several = problem.density.n_components - problem.mixing.n_noise > 1
         self.proposals = max(batch // 2, min(16, 2 * affordable), 8)
@@ -72,84 +82,89 @@ class Search:
         self.improve()
 
     def start(self) -> None:
-        density = self.problem.density
-        seeder = self.seeder
-        width = max(density.n_components, seeder.points[seeder.richest].shape[1])
+        width = max(self.problem.density.n_components, self.seeder.dimensions)
         most = max(1, _MOST_ELEMENTS // (self.problem.n_units * width))
-        method = self.settings.start_method
+        self.report(f"{self.starts} starts")
         for done in range(0, self.starts, most):
-            self.report(f"{self.starts} starts")
-            count = min(most, self.starts - done)
-            starts = seeder.responsibilities(density, count, method, self.generator)
-            self.start_scores += self._race(starts, finalists=4)
+            run_together([self], [self.fresh(min(most, self.starts - done))], 4, fresh=True)
 
-    def improve(self, patience: int = _PATIENCE) -> None:
+    def improve(self) -> None:
         """Rounds of moves, until some in a row have failed."""
-        failures = 0
         for turn in range(self.rounds):
-            if self.best is None or failures >= patience:
+            if self.settled(PATIENCE):
                 break
             self.report(f"moves, round {turn + 1}")
-            failures = 0 if self._offer(self._moves(self.log_joint())) else failures + 1
+            run_together([self], [self.moves(self.proposals)], 2)
 
-    def borrow(self, other: Search, first: int, position: int) -> bool:
-        """Start from a neighbour whose group has one component more or fewer.
+    def settled(self, patience: int) -> bool:
+        agreed = self._at_best(self.start_scores) >= _AGREEING
+        return self.best is None or self.failures >= (1 if agreed else patience)
 
-        In the larger of the two, that group runs from `first` to `position`.
-        """
-        if other.best is None or not self.rounds:
-            return False
+    # Responsibilities [count, K, units] to start from.
+
+    def fresh(self, count: int) -> Tensor:
+        self.started += count
+        method = self.settings.start_method
+        return self.seeder.responsibilities(self.problem.density, count, method, self.generator)
+
+    def moves(self, count: int) -> Tensor:
+        return propose(self.log_joint(), self.problem.density, self.seeder, count, self.generator)
+
+    def borrowed(self, other: Search, group: int, count: int) -> Tensor:
+        """From a neighbour in which `group` has one component more or fewer."""
         joint = other.log_joint()
-        if len(joint) < self.problem.density.n_components:
-            return self._offer(self._moves(with_gap(joint, position), victim=position))
-        victims = first + removal_losses(joint)[first : position + 1].argsort()[: self.proposals]
+        density = self.problem.density
+        first = sum(density.sizes[:group])
+        end = first + max(density.sizes[group], other.problem.sizes[group])
+        if len(joint) < density.n_components:
+            widened = with_gap(joint, end - 1)
+            return propose(widened, density, self.seeder, count, self.generator, end - 1)
+        victims = first + removal_losses(joint)[first:end].argsort()[:count]
         rows = torch.arange(len(joint) - 1, device=joint.device)
         kept = (rows + (rows >= victims[:, None])).unsqueeze(-1).expand(-1, -1, joint.shape[1])
-        return self._offer(without_each(joint, victims).gather(1, kept))
+        return without_each(joint, victims).gather(1, kept)
 
     def log_joint(self) -> Tensor:
         """[K, n], at the best optimum."""
         assert self.best is not None
-        self.problem.restore(self.best.state)
-        return all_log_joints(self.problem)[0]
+        if self._log_joint is None:
+            self.problem.restore(self.best.state)
+            self._log_joint = all_log_joints(self.problem)[0]
+        return self._log_joint
+
+    def take(self, finalists: Finalists, fresh: bool) -> None:
+        endings, scores, forgone = finalists
+        finished = scores[np.isfinite(scores)].tolist()
+        (self.start_scores if fresh else self.move_scores).extend(finished)
+        self.forgone = max(self.forgone, forgone)
+        if not fresh:
+            improved = bool(scores[0] > self.score + SAME)
+            self.accepted_moves += improved
+            self.failures = 0 if improved else self.failures + 1
+        if scores[0] > self.score:
+            self.best = endings[0]
+            self.score = float(scores[0])
+            self._log_joint = None
 
     def forgone_gain(self) -> float:
         """What a component under `min_weight` would have added to the best log-likelihood."""
         assert self.best is not None
-        return max(self.forgone - self.best.log_likelihood, 0.0)
+        return float(max(self.forgone - self.best.log_likelihood, 0.0))
 
     def account(self) -> dict[str, int]:
         return {
-            "starts": self.starts,
+            "starts": self.started,
             "starts_finished": len(self.start_scores),
-            "starts_at_best": sum(score > self.score - _SAME for score in self.start_scores),
+            "starts_at_best": self._at_best(self.start_scores),
             "moves_accepted": self.accepted_moves,
+            "moves_at_best": self._at_best(self.move_scores),
             "pilot_units": self.problem.n_units,
         }
 
-    def _moves(self, joint: Tensor, victim: int | None = None) -> Tensor:
-        density = self.problem.density
-        return propose(joint, density, self.seeder, self.proposals, self.generator, victim)
+    def _at_best(self, scores: Sequence[float]) -> int:
+        return sum(score > self.score - SAME for score in scores)
 
-    def _offer(self, responsibilities: Tensor) -> bool:
-        before = self.score
-        self._race(responsibilities, finalists=2)
-        improved = self.score > before + _SAME
-        self.accepted_moves += improved
-        return improved
-
-    def _race(self, responsibilities: Tensor, finalists: int) -> list[float]:
-        """Returns the scores of those that were finished."""
-        count = len(responsibilities)
-        start_from(self.problem, responsibilities, count)
-        endings, scores, forgone = race(self.problem, self._stages(count, finalists), by_bic)
-        self.forgone = max(self.forgone, forgone)
-        if scores[0] > self.score:
-            self.best = endings[0]
-            self.score = float(scores[0])
-        return scores[np.isfinite(scores)].tolist()
-
-    def _stages(self, count: int, finalists: int) -> list[Stage]:
+    def stages(self, count: int, finalists: int) -> list[Stage]:
         def stage(iterations: int, kept: int) -> Stage:
             return Stage(replace(self.rules, max_iter=iterations), kept)
 
@@ -158,4 +173,27 @@ class Search:
         last = stage(_LONG, finalists)
         if self.settings.short_tol is not None:
             return [Stage(replace(self.rules, tol=self.settings.short_tol), 1), last]
-        return [stage(_SHORT, max(finalists, count // 4)), stage(_MEDIUM, finalists), last]
+        if count // 4 <= finalists:
+            return [stage(_SHORT, finalists), last]
+        return [stage(_SHORT, count // 4), stage(_MEDIUM, finalists), last]
+
+
+def run_together(
+    searches: Sequence[Search],
+    entries: Sequence[Tensor],
+    finalists: int,
+    *,
+    fresh: bool = False,
+    stages: Sequence[Stage] | None = None,
+) -> None:
+    """Race each search's entries, in one batch of the last search's model, which is the largest."""
+    widest = searches[-1]
+    problem = widest.problem
+    paddings = [Padding(search.problem, problem) for search in searches]
+    sizes = [len(each) for each in entries]
+    padded = [padding.widen(each) for padding, each in zip(paddings, entries, strict=True)]
+    flags = [padding.flags(size) for padding, size in zip(paddings, sizes, strict=True)]
+    start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags))
+    heats = race(problem, stages or widest.stages(max(sizes), finalists), by_bic, sizes)
+    for search, padding, heat in zip(searches, paddings, heats, strict=True):
+        search.take(heat._replace(endings=[padding.cut(heat.endings[0])]), fresh)

@@ -32,6 +32,7 @@ class Seeder:
         self.points = [fit.points for fit in fits]
         self.log_spread = [fit.log_spread for fit in fits]
         self.richest = int(np.argmax([points.shape[1] for points in self.points]))
+        self.dimensions = self.points[self.richest].shape[1]
         length = dataset.layout.n_values / dataset.layout.n_units
         self.preferred = _preferred_groups(fits, fits[self.richest], length)
 

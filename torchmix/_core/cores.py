@@ -1,0 +1,142 @@
+"""The CPU's cores, each with blocks of data of its own.
+
+PyTorch splits every operation among its threads, which costs more than it gains on tensors that fit
+in a cache. Within `by_block`, operations run on one thread and `spread` runs several at once. Large
+products, exponentials and logarithms then go through NumPy, whose kernels suit more processors.
+Outside it, or on any other device, each function here is the PyTorch operation of its name.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_LANES = 8  # beyond these, Python's lock is the limit
+_LEAST_ELEMENTS = 4096  # that repay the call of NumPy
+
+
+class _Limits:
+    """The libraries' thread counts belong to the process, so fits that overlap share one limit."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.threads = 1
+        self.undo = ExitStack()
+
+    def acquire(self) -> int:
+        with self.lock:
+            if not self.users:
+                self.threads = torch.get_num_threads()
+                self.undo.enter_context(_controller().limit(limits=1, user_api="blas"))
+            torch.set_num_threads(1)
+            self.users += 1
+            return self.threads
+
+    def release(self) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.undo.close()
+            torch.set_num_threads(self.threads)
+
+
+class _Thread(threading.local):
+    lanes = 0  # 0 outside `by_block`
+    pool: ThreadPoolExecutor | None = None
+
+
+_limits = _Limits()
+_thread = _Thread()
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def by_block(device: torch.device, wanted: bool = True) -> Iterator[None]:
+    if not wanted or device.type != "cpu" or _thread.lanes:
+        yield
+        return
+    threads = _limits.acquire()
+    _thread.lanes = min(threads, os.cpu_count() or 1, _MOST_LANES)
+    try:
+        with ThreadPoolExecutor(_MOST_LANES) as _thread.pool, np.errstate(all="ignore"):
+            yield
+    finally:
+        _thread.lanes = 0
+        _limits.release()
+
+
+def lanes() -> int:
+    """How many pieces of work `spread` can run at once."""
+    return max(_thread.lanes, 1)
+
+
+def spread(work: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
+    """Without gradients. The pieces must change nothing that they share."""
+    if lanes() == 1 or len(pieces) < 2 or _thread.pool is None:
+        return [work(piece) for piece in pieces]
+
+    def alone(piece: T) -> R:
+        before = _thread.lanes
+        _thread.lanes = 1
+        try:
+            with torch.no_grad(), np.errstate(all="ignore"):
+                return work(piece)
+        finally:
+            _thread.lanes = before
+
+    others = [_thread.pool.submit(alone, piece) for piece in pieces[1:]]
+    try:
+        return [alone(pieces[0]), *(other.result() for other in others)]
+    finally:
+        wait(others)
+
+
+def plain(tensor: Tensor) -> bool:
+    """Whether NumPy may stand in, and reading the tensor makes no device wait."""
+    return bool(_thread.lanes) and tensor.is_cpu and not tensor.requires_grad
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    large = left.numel() * right.shape[-1] >= 8 * _LEAST_ELEMENTS
+    if not (large and plain(left) and plain(right)):
+        return left @ right
+    if right.ndim > 2:
+        return torch.from_numpy(left.numpy() @ right.numpy())
+    product = left.numpy().reshape(-1, len(right)) @ right.numpy()
+    return torch.from_numpy(product.reshape(*left.shape[:-1], -1))
+
+
+def exp_(tensor: Tensor) -> Tensor:
+    return _in_place(np.exp, tensor) if _repays(tensor) else tensor.exp_()
+
+
+def log_(tensor: Tensor) -> Tensor:
+    return _in_place(np.log, tensor) if _repays(tensor) else tensor.log_()
+
+
+def _repays(tensor: Tensor) -> bool:
+    return tensor.numel() >= _LEAST_ELEMENTS and plain(tensor)
+
+
+def _in_place(function: np.ufunc, tensor: Tensor) -> Tensor:
+    array = tensor.numpy()
+    function(array, out=array)
+    return tensor

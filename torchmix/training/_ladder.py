@@ -1,0 +1,116 @@
+"""The searches of one model at several K, which lend each other starts and share batches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ._race import Stage
+from ._search import SAME, Search, run_together
+
+# Searches share a batch while it has no more scratch elements than this, and Python is the limit.
+_SHARED_ELEMENTS = 1_500_000
+# A glance at one K: so many new starts, and so many from each neighbour.
+_FRESH = 4
+_LENT = 4
+
+
+class Ladder:
+    """`searches` is by the size of `group`, in rising order."""
+
+    def __init__(self, searches: dict[int, Search], group: int) -> None:
+        self.searches = searches
+        self.group = group
+        self._lent: dict[tuple[int, int], float] = {}  # the lender's score at the time
+
+    def glance(self) -> None:
+        """A few starts at each K on the way up, and a few from its neighbours on the way down."""
+        bands = list(self._bands(self.searches, _FRESH + _LENT))
+        for band in bands:
+            entries = {}
+            for count in band:
+                search = self.searches[count]
+                lent = self._borrow(count, _LENT)
+                fresh = search.fresh(min(search.starts, _FRESH + _LENT * (not lent)))
+                entries[count] = [fresh, *lent]
+            self._run(entries, 2, fresh=True, brief=True)
+        for band in reversed(bands):
+            self._run({count: self._borrow(count, _LENT) for count in band}, 1, brief=True)
+
+    def deepen(self, counts: Sequence[int], patience: int) -> None:
+        """The full search: all starts, then moves and borrowed starts until they fail."""
+        searches = self.searches
+        for band in self._bands(counts, max(searches[count].starts for count in counts)):
+            if len(band) > 1:
+                entries = {count: [searches[count].fresh(searches[count].starts)] for count in band}
+                self._run(entries, 4, fresh=True)
+            else:
+                searches[band[0]].start()
+        for count in counts:
+            searches[count].failures = 0
+        self.improve(counts, patience)
+
+    def improve(self, counts: Sequence[int], patience: int) -> None:
+        searches = self.searches
+        proposals = max(searches[count].proposals for count in counts)
+        for turn in range(max(searches[count].rounds for count in counts)):
+            for band in self._bands(counts, proposals):
+                entries = {}
+                for count in band:
+                    search = searches[count]
+                    entries[count] = self._borrow(count, search.proposals // 2)
+                    if search.rounds and not search.settled(patience):
+                        search.report(f"moves, round {turn + 1}")
+                        entries[count].append(search.moves(search.proposals))
+                self._run(entries, 2)
+
+    def _borrow(self, count: int, proposals: int) -> list[Tensor]:
+        """From the neighbours that have improved since they last lent."""
+        search = self.searches[count]
+        found = []
+        for other in (count - 1, count + 1) if search.rounds else ():
+            lender = self.searches.get(other)
+            if (
+                lender is not None
+                and lender.score > self._lent.get((other, count), -torch.inf) + SAME
+            ):
+                self._lent[other, count] = lender.score
+                found.append(search.borrowed(lender, self.group, proposals))
+        return found
+
+    def _bands(self, counts: Iterable[int], starts: int) -> Iterator[list[int]]:
+        band: list[int] = []
+        for count in counts:
+            search = self.searches[count]
+            too_large = (len(band) + 1) * starts * search.cost > _SHARED_ELEMENTS
+            if band and (too_large or not self.searches[band[-1]].iterates):
+                yield band
+                band = []
+            band.append(count)
+        yield band
+
+    def _run(
+        self,
+        entries: dict[int, list[Tensor]],
+        finalists: int,
+        *,
+        fresh: bool = False,
+        brief: bool = False,
+    ) -> None:
+        searches = [self.searches[count] for count, own in entries.items() if own]
+        if not searches:
+            return
+        joined = [torch.cat(own) for own in entries.values() if own]
+        stages = _brief(searches[-1], finalists) if brief and searches[-1].iterates else None
+        run_together(searches, joined, finalists, fresh=fresh, stages=stages)
+
+
+def _brief(search: Search, finalists: int) -> list[Stage]:
+    rules = replace(search.rules, tol=max(search.rules.tol, 1e-5))
+    return [
+        Stage(replace(rules, max_iter=5), finalists),
+        Stage(replace(rules, max_iter=20), finalists),
+    ]

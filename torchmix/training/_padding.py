@@ -1,0 +1,44 @@
+"""Models with fewer components as starts of a larger one, so that several K share a batch."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data._table import index_like
+from ..em._loop import Ending
+from ..em._problem import Problem
+
+
+class Padding:
+    """Each group of `narrow` takes the first components of that group of `wide`."""
+
+    def __init__(self, narrow: Problem, wide: Problem) -> None:
+        self.narrow = narrow
+        self.wide = wide
+        pairs = zip(narrow.sizes, wide.sizes, strict=True)
+        self.used = np.concatenate([np.arange(most) < size for size, most in pairs])
+        self.rows = index_like(np.flatnonzero(self.used), wide.density.like)
+
+    def widen(self, responsibilities: Tensor) -> Tensor:
+        if self.narrow is self.wide:
+            return responsibilities
+        starts, _, units = responsibilities.shape
+        padded = responsibilities.new_zeros(starts, len(self.used), units)
+        return padded.index_copy_(1, self.rows, responsibilities)
+
+    def flags(self, starts: int) -> Tensor:
+        """[starts, K]: the padded components."""
+        return torch.tensor(~self.used, device=self.rows.device).expand(starts, -1)
+
+    def cut(self, ending: Ending) -> Ending:
+        """The wide model's ending as one of the narrow model."""
+        state = []
+        each = zip(self.wide.slots, ending.state, self.narrow.defaults, strict=True)
+        for slot, value, default in each:
+            of_mixing = slot.layer is self.wide.mixing
+            state.append(value[:, :, self.rows] if of_mixing else value[:, : default.shape[1]])
+        return replace(ending, state=state, sizes=ending.sizes[self.used])
