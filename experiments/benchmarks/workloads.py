@@ -57,19 +57,20 @@ def _large(kind: str, seed: int) -> Work:
     return work
 
 
-def _selection(model: Any, data: tm.Profiles, most: int, seed: int) -> Work:
+def _selection(model: Any, data: tm.Profiles, most: int, criterion: str, seed: int) -> Work:
     def work() -> Optimum:
         trainer = tm.EMTrainer(seed=seed)
-        selection = tm.select(model, data, components=range(1, most + 1), trainer=trainer)
-        return _chosen(selection.table)
+        counts = range(1, most + 1)
+        selection = tm.select(model, data, components=counts, criterion=criterion, trainer=trainer)
+        return _chosen(selection.table, criterion)
 
     return work
 
 
-def _chosen(table: pd.DataFrame) -> Optimum:
+def _chosen(table: pd.DataFrame, criterion: str = "bic") -> Optimum:
     best = table[table["best"]].iloc[0]
     name = {} if best["model"] == "model" else {"model": best["model"]}
-    return {**name, "K": int(best["fitted_k"]), "BIC": round(float(best["bic"]), 1)}
+    return {**name, "K": int(best["fitted_k"]), "BIC": round(float(best[criterion]), 1)}
 
 
 def _paquid(smooth: bool, seed: int) -> Work:
@@ -79,7 +80,7 @@ def _paquid(smooth: bool, seed: int) -> Work:
     mean = tm.means.ThinPlate() if smooth else tm.means.Polynomial(2)
     errors = tm.covariances.CAR1(tied=True) if smooth else tm.covariances.Spherical(tied=True)
     group = tm.Gaussian(1, mean, errors, tm.RandomEffects("1 + t", tied=True))
-    return _selection(tm.Mixture(group), data, 4, seed)
+    return _selection(tm.Mixture(group), data, 4, "bic", seed)
 
 
 def matrix(name: str) -> np.ndarray:
@@ -93,7 +94,7 @@ def matrix(name: str) -> np.ndarray:
 
 def _mclust(name: str, seed: int) -> Work:
     models = {m: tm.Mixture(tm.Gaussian(1, covariance=tm.covariances.Eigen(m))) for m in MCLUST}
-    return _selection(models, tm.Profiles.from_matrix(matrix(name)), 9, seed)
+    return _selection(models, tm.Profiles.from_matrix(matrix(name)), 9, "bic_units", seed)
 
 
 def _command(arguments: list[Any], seed: int) -> Work:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.cores import matmul
 from .._core.linalg import cholesky, inverse_factor, log_determinant, times
 from ..covariances._base import Covariance
 from ..covariances._random import RandomEffects
@@ -56,7 +57,7 @@ class Dense:
         self.mean = mean
         self.covariance = covariance
         self.whitener = inverse_factor(factor)
-        self.precision = self.whitener.mT @ self.whitener
+        self.precision = matmul(self.whitener.mT, self.whitener)
         self.log_determinant = log_determinant(factor).unsqueeze(-1)
 
     def complete(self, block: Block, part: Patterns, dtype: torch.dtype) -> Completed:

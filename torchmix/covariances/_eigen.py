@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import cores
 from .._core.errors import one_of
 from .._core.layer import Estimate
 from .._core.linalg import TINY, diagonal, eigh, identity, lower_triangle
@@ -94,6 +95,8 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
         return (self.log_volume + log_shape).exp()
 
     def orientation(self) -> Tensor:
+        if cores.plain(self.rotation) and not self.rotation.numpy().any():
+            return self.axes
         half = lower_triangle(self.rotation, self.size, -1) / 2
         skew = half - half.mT
         eye = identity(self.size, half)
@@ -106,7 +109,7 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
         if self.independent:
             return torch.diag_embed(self.eigenvalues())
         axes = self.orientation()
-        return axes * self.eigenvalues().unsqueeze(-2) @ axes.mT
+        return cores.matmul(axes * self.eigenvalues().unsqueeze(-2), axes.mT)
 
     def closed_form(self, block: Block) -> bool:
         # With missing values, independent cells have unequal counts and no closed form.
@@ -135,10 +138,10 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
             self._fit_eigenvalues(spread, count, self.floors @ axes**2, 20 if first else 2)
         else:
             axes = eigh(scatter.sum(1, keepdim=True))[1] if first else self.orientation()
-            for turn in range(20 if first else 1):
+            for turn in range(8 if first else 1):
                 if turn or not first:
                     axes = self._common_axes(scatter, axes)
-                spread = diagonal(axes.mT @ scatter @ axes)
+                spread = (cores.matmul(scatter, axes) * axes).sum(-2)
                 self._fit_eigenvalues(spread, count, self.floors @ axes**2, 2)
         self.put("axes", axes)
         self.put("rotation", torch.zeros_like(self.rotation))
@@ -149,14 +152,17 @@ class Eigen(OnGrid, saved_as="covariances.Eigen"):
         # Turn each pair of axes by its best angle. Disjoint pairs turn at once.
         precision = 1 / self.eigenvalues()
         for i, j in (pairs.unbind(-1) for pairs in self._rounds):
-            turned = axes.mT @ scatter @ axes
+            left = axes[..., i]
+            right = axes[..., j]
+            of_left, of_right = cores.matmul(scatter, torch.cat([left, right], -1)).chunk(2, -1)
             gap = precision[..., i] - precision[..., j]
-            along = (gap * (turned[..., i, i] - turned[..., j, j])).sum(1, keepdim=True) / 2
-            across = (gap * turned[..., i, j]).sum(1, keepdim=True)
+            along = (gap * (left * of_left - right * of_right).sum(-2)).sum(1, keepdim=True) / 2
+            across = (gap * (left * of_right).sum(-2)).sum(1, keepdim=True)
             angle = (torch.atan2(-across, -along) / 2).unsqueeze(-2)
-            left, right = axes[..., i], axes[..., j]
-            axes = axes.index_copy(-1, i, angle.cos() * left + angle.sin() * right)
-            axes = axes.index_copy(-1, j, angle.cos() * right - angle.sin() * left)
+            cos = angle.cos()
+            sin = angle.sin()
+            axes = axes.index_copy(-1, i, cos * left + sin * right)
+            axes = axes.index_copy(-1, j, cos * right - sin * left)
         return axes
 
     def _fit_eigenvalues(self, spread: Tensor, count: Tensor, floors: Tensor, turns: int) -> None:

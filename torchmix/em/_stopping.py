@@ -14,6 +14,7 @@ from ._reading import Reading
 from ._state import PerStart
 
 _MOST_SETBACKS = 16
+_FAST = 0.2
 # Single precision keeps about four digits of a variance while its terms are this much larger.
 _MOST_CANCELLED = 1e3
 
@@ -44,13 +45,14 @@ class Convergence(PerStart):
     small_changes: np.ndarray  # in a row
     retreats: np.ndarray  # in a row
     setbacks: np.ndarray  # retreats since the last gain that was not small
+    last_change: np.ndarray  # of the plain iteration before; 0 once EM has been seen to be slow
     fresh: np.ndarray  # how many of the last M-steps in a row had fresh curvature
     trail: np.ndarray  # what `_unbounded` has seen
 
     @classmethod
     def at(cls, problem: Problem) -> Convergence:
         zeros = np.zeros(problem.density.starts)
-        return cls(zeros, zeros, zeros, zeros, _unbounded.no_trail(len(zeros)))
+        return cls(zeros, zeros, zeros, zeros + np.inf, zeros, _unbounded.no_trail(len(zeros)))
 
     def record(
         self, accepted: np.ndarray, retreated: np.ndarray, small: np.ndarray, dropped: np.ndarray
@@ -76,7 +78,11 @@ class Convergence(PerStart):
         """The starts that have converged, and those that have stalled."""
         stalled = (self.setbacks >= _MOST_SETBACKS) & (threshold > 0)
         # With extrapolation, a whole cycle of three steps must be small, or one be exact.
-        needed = np.where(change < 1e-4 * threshold, 1, 3 if accelerated else 1)
+        # While each change is a small share of the last, what remains is smaller still.
+        fast = (change < _FAST * self.last_change) | np.isinf(change)
+        shown = fast & np.isfinite(self.last_change)
+        self.last_change = np.where(fast, change, 0.0)
+        needed = np.where((change < 1e-4 * threshold) | shown, 1, 3 if accelerated else 1)
         confirmed = self.fresh > 1  # a change shows one iteration after its M-step
         return ((self.small_changes >= needed) & confirmed) | (
             stalled & (change < threshold)

@@ -138,13 +138,13 @@ class Estimation:
             verify(density, dataset)
         return Pilot(dataset, Seeder(density, dataset))
 
-    def new_search(self, sizes: Sequence[int]) -> Search:
+    def new_search(self, sizes: Sequence[int], charge: float = 0.0) -> Search:
         dataset, seeder = self.pilot
         density = at_defaults(self.template, sizes)
         seeder.check_distinct(density.n_components - density.mixing.n_noise)
         problem = self._problem(density, dataset, ALONE)
         generator = np.random.default_rng([self.seed, *sizes])
-        return Search(problem, seeder, self.settings, self.rules, generator, self.bar.say)
+        return Search(problem, seeder, self.settings, self.rules, generator, self.bar.say, charge)
 
     def on_all_units(self, search: Search) -> float:
         """The log-likelihood of the search's best optimum, on the inner scale."""
@@ -258,7 +258,7 @@ class Estimation:
             requested=problem.density.n_components,
             settings={**recorded(settings), "seed": self.seed, "tol": rules.tol},
             search=account,
-            warnings=self.notes + [_notes.BRIEF] * brief,
+            warnings=self.notes + _notes.of_search(search, brief),
             forgone=0.0 if search is None else search.forgone_gain(),
         )
         with problem.on_cores():

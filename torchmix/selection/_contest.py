@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ..design._layout import Layout
+from ..em._problem import Problem
 from ..fitting._estimation import Estimation
 from ..mixture._complexity import count_parameters
 from ..training._ladder import Ladder
@@ -15,7 +17,8 @@ from ..training._settings import Settings
 from ._cautions import Key
 
 # A fit this close to the leader, in half the criterion, is always searched in full.
-MARGIN = 20.0
+_MARGIN = 20.0
+_STARTS = 16  # at most, for each such fit
 
 
 @dataclass
@@ -31,6 +34,13 @@ def screens(settings: Settings, criterion: str) -> bool:
     names = ("starts", "moves", "short_tol", "tol", "max_iter")
     default = all(getattr(settings, name) == getattr(Settings, name) for name in names)
     return default and criterion in ("aic", "bic", "bic_units")
+
+
+def charge_of(criterion: str, data: Layout | Problem) -> float:
+    """The log-likelihood that a parameter must add."""
+    if criterion in ("aic", "heldout"):
+        return 1.0
+    return math.log(data.n_units if criterion == "bic_units" else data.n_values) / 2
 
 
 class Contest:
@@ -56,9 +66,9 @@ class Contest:
                 break
             name = max(waiting, key=merits.__getitem__)[0]
             counts = [count for other, count in waiting if other == name]
-            self.entrants[name].ladder.deepen(counts, patience=1)
+            self.entrants[name].ladder.deepen(counts, patience=1, most=_STARTS)
             self.thorough.update((name, count) for count in counts)
-        self.entrants[leader[0]].ladder.improve([leader[1]], PATIENCE)
+        self.entrants[leader[0]].ladder.improve([leader[1]], PATIENCE, 2 * _STARTS)
 
     def merits(self) -> dict[Key, float]:
         """Minus half the criterion that each fit would have on all the data."""
@@ -81,10 +91,7 @@ class Contest:
         reached = search.best.log_likelihood
         if ratio > 1:  # estimates from a sample fall short by half a nat each, times this
             reached = entrant.estimation.on_all_units(search) + parameters * (ratio - 1) / 2
-        sizes = {"aic": math.e**2, "bic": whole.n_values, "bic_units": whole.n_units}
-        charge = (
-            count_parameters(pilot.density, whole.n_units) * math.log(sizes[self.criterion]) / 2
-        )
+        charge = count_parameters(pilot.density, whole.n_units) * charge_of(self.criterion, whole)
         merit = reached - whole.log_jacobian - ratio * discount - charge
         return float(entrant.estimation.collective.gather(merit)[0])
 
@@ -97,5 +104,5 @@ class Contest:
         pilot = near[0].problem
         regular = [gap for gap in gaps if gap < 10 * pilot.n_values]  # a spike is no optimum
         ratio = entrant.estimation.whole.n_units / pilot.n_units
-        hope = MARGIN * ratio + max(regular, default=0.0) * math.sqrt(ratio)
+        hope = _MARGIN * ratio + max(regular, default=0.0) * math.sqrt(ratio)
         return float(entrant.estimation.collective.gather(hope)[0])

@@ -23,7 +23,7 @@ from ..results._fit import Fit
 from ..training._ladder import Ladder
 from ..training._settings import Settings, resolve_device
 from ._cautions import Key
-from ._contest import Contest, Entrant, screens
+from ._contest import Contest, Entrant, charge_of, screens
 
 
 def fit_grid(
@@ -50,7 +50,9 @@ def _fit_all(
             with cores.by_block(resolve_device(settings.device)):
                 for name, model in models.items():
                     bar.title = f"{name}: " if len(models) > 1 else ""
-                    entrants[name] = _enter(model, counts, settings, table, bar, collective)
+                    entrants[name] = _enter(
+                        model, counts, criterion, settings, table, bar, collective
+                    )
                     ladder = entrants[name].ladder
                     if screening:
                         ladder.glance()
@@ -71,6 +73,7 @@ def _fit_all(
 def _enter(
     model: Mixture,
     counts: list[int],
+    criterion: str,
     settings: Settings,
     table: Table,
     bar: Bar,
@@ -84,8 +87,10 @@ def _enter(
     seeder = estimation.pilot.seeder
     others = sum(sizes) - sizes[varied] - estimation.template.mixing.n_noise
     seeder.check_distinct(counts[0] + others)
+    # Where K is chosen, the optima of one K compete by the criterion too.
+    charge = charge_of(criterion, estimation.pilot.dataset.layout) * (len(counts) > 1)
     searches = {
-        count: estimation.new_search([*sizes[:varied], count, *sizes[varied + 1 :]])
+        count: estimation.new_search([*sizes[:varied], count, *sizes[varied + 1 :]], charge)
         for count in counts
         if count + others <= seeder.distinct
     }

@@ -13,7 +13,6 @@ from .._core.layer import LOG_2PI
 from .._core.linalg import (
     cholesky,
     diagonal,
-    identity,
     inverse_factor,
     log_determinant,
     outer,
@@ -81,9 +80,10 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         if not self._uses_features():
             return DenseTerms(phase, normal, None)
         # The squared distance is z' B' P B z, where B z = y - mean.
-        eye = identity(self.cells, mean).expand(*mean.shape, -1)
-        centering = torch.cat([eye, -mean.unsqueeze(-1)], -1)
-        form = centering.mT @ normal.precision @ centering
+        pull = -times(normal.precision, mean)
+        last = torch.cat([pull, -(pull * mean).sum(-1, keepdim=True)], -1)
+        upper = torch.cat([normal.precision.expand(*mean.shape, -1), pull.unsqueeze(-1)], -1)
+        form = torch.cat([upper, last.unsqueeze(-2)], -2)
         return DenseTerms(phase, normal, self.products.coefficients(form))
 
     def cancellation(self, terms: DenseTerms) -> Tensor:

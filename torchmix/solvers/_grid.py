@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core.autodiff import Coordinates
+from .._core.cores import matmul
 from .._core.linalg import diagonal, outer, times
 from .._core.newton import Newton, quasi_newton
 from ..components._predictor import Predictor
@@ -78,7 +79,7 @@ class GridDesign:
     def _gram(self, precision: Tensor) -> Tensor:
         design = self.design
         if precision.ndim == 4:
-            return design.T @ precision @ design
+            return matmul(matmul(precision, design).mT, design)
         if precision.shape[-1] == 1:
             if self.orthogonal:
                 return precision * self.norms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -40,31 +41,32 @@ class Ladder:
         for band in reversed(bands):
             self._run({count: self._borrow(count, _LENT) for count in band}, 1, brief=True)
 
-    def deepen(self, counts: Sequence[int], patience: int) -> None:
-        """The full search: all starts, then moves and borrowed starts until they fail."""
+    def deepen(self, counts: Sequence[int], patience: int, most: int = sys.maxsize) -> None:
+        """The full search: up to `most` starts, then moves and borrowed starts until they fail."""
         searches = self.searches
-        for band in self._bands(counts, max(searches[count].starts for count in counts)):
+        starts = {count: min(searches[count].starts, most) for count in counts}
+        for band in self._bands(counts, max(starts.values())):
             if len(band) > 1:
-                entries = {count: [searches[count].fresh(searches[count].starts)] for count in band}
+                entries = {count: [searches[count].fresh(starts[count])] for count in band}
                 self._run(entries, 4, fresh=True)
             else:
-                searches[band[0]].start()
+                searches[band[0]].start(starts[band[0]])
         for count in counts:
             searches[count].failures = 0
-        self.improve(counts, patience)
+        self.improve(counts, patience, most)
 
-    def improve(self, counts: Sequence[int], patience: int) -> None:
+    def improve(self, counts: Sequence[int], patience: int, most: int) -> None:
         searches = self.searches
-        proposals = max(searches[count].proposals for count in counts)
+        proposals = {count: min(searches[count].proposals, most // 2) for count in counts}
         for turn in range(max(searches[count].rounds for count in counts)):
-            for band in self._bands(counts, proposals):
+            for band in self._bands(counts, max(proposals.values())):
                 entries = {}
                 for count in band:
                     search = searches[count]
-                    entries[count] = self._borrow(count, search.proposals // 2)
+                    entries[count] = self._borrow(count, proposals[count] // 2)
                     if search.rounds and not search.settled(patience):
                         search.report(f"moves, round {turn + 1}")
-                        entries[count].append(search.moves(search.proposals))
+                        entries[count].append(search.moves(proposals[count]))
                 self._run(entries, 2)
 
     def _borrow(self, count: int, proposals: int) -> list[Tensor]:

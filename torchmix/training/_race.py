@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -74,11 +73,14 @@ def by_likelihood(problem: Problem, endings: list[Ending]) -> np.ndarray:
     return log_likelihoods - surplus - 100.0 * problem.n_values * irregular
 
 
-def by_bic(problem: Problem, endings: list[Ending]) -> np.ndarray:
-    """As `by_likelihood`, less the curves' share of BIC / 2; a dropped one is charged in full."""
+def by_criterion(problem: Problem, endings: list[Ending], charge: float) -> np.ndarray:
+    """As `by_likelihood`, less `charge` for each of the curves' effective degrees of freedom.
+
+    A dropped component is charged in full.
+    """
     density = problem.density
     sizes = [group.predictor.size if group.predictor else 0 for group in density.groups]
     full = density.like.new_tensor(np.repeat(sizes, density.sizes))
     charged = full * (density.mixing.status[:, 0] != PADDING)
     edf = curve_edf(density).where(density.mixing.active, charged).sum(1).cpu().numpy()
-    return by_likelihood(problem, endings) - edf * math.log(problem.n_values) / 2
+    return by_likelihood(problem, endings) - charge * edf

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from ..em._problem import Problem
 from ..em._start import start_from
 from ._moves import propose, removal_losses, with_gap, without_each
 from ._padding import Padding
-from ._race import Finalists, Stage, by_bic, race
+from ._race import Finalists, Stage, by_criterion, race
 from ._seeding import Seeder
 from ._settings import Settings
 
@@ -45,7 +46,10 @@ class Search:
         rules: Rules,
         generator: np.random.Generator,
         report: Callable[[str], None],
+        charge: float = 0.0,
     ) -> None:
+        """Optima are ranked by their log-likelihood, less `charge` for each degree of freedom."""
+        self.rank = partial(by_criterion, charge=charge)
         self.problem = problem
         self.seeder = seeder
         self.settings = settings
@@ -78,15 +82,15 @@ class Search:
         self.iterates = may_iterate and (self.starts > 1 or self.rounds > 0)
 
     def explore(self) -> None:
-        self.start()
+        self.start(self.starts)
         self.improve()
 
-    def start(self) -> None:
+    def start(self, count: int) -> None:
         width = max(self.problem.density.n_components, self.seeder.dimensions)
         most = max(1, _MOST_ELEMENTS // (self.problem.n_units * width))
-        self.report(f"{self.starts} starts")
-        for done in range(0, self.starts, most):
-            run_together([self], [self.fresh(min(most, self.starts - done))], 4, fresh=True)
+        self.report(f"{count} starts")
+        for done in range(0, count, most):
+            run_together([self], [self.fresh(min(most, count - done))], 4, fresh=True)
 
     def improve(self) -> None:
         """Rounds of moves, until some in a row have failed."""
@@ -161,6 +165,11 @@ class Search:
             "pilot_units": self.problem.n_units,
         }
 
+    def unrepeated(self) -> bool:
+        """Whether several runs were finished, and only one reached the best optimum."""
+        scores = self.start_scores + self.move_scores
+        return len(scores) > 1 and self._at_best(scores) == 1
+
     def _at_best(self, scores: Sequence[float]) -> int:
         return sum(score > self.score - SAME for score in scores)
 
@@ -194,6 +203,6 @@ def run_together(
     padded = [padding.widen(each) for padding, each in zip(paddings, entries, strict=True)]
     flags = [padding.flags(size) for padding, size in zip(paddings, sizes, strict=True)]
     start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags))
-    heats = race(problem, stages or widest.stages(max(sizes), finalists), by_bic, sizes)
+    heats = race(problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes)
     for search, padding, heat in zip(searches, paddings, heats, strict=True):
         search.take(heat._replace(endings=[padding.cut(heat.endings[0])]), fresh)
