@@ -1,9 +1,13 @@
 """The commands, and the translation of errors into one line."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated
 
 import typer
@@ -20,6 +24,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+@cache
+def _load_commands() -> ModuleType:
+    """Import torch and the rest, whose objects last too long to be worth searching for garbage."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        from . import _commands
+    finally:
+        gc.freeze()
+        if collecting:
+            gc.enable()
+    atexit.register(gc.freeze)  # nor is a last search before the process ends
+    return _commands
 
 
 def _print_version(asked: bool) -> None:
@@ -69,9 +88,7 @@ def fit(
 ) -> None:
     """Cluster the units of a file, and write tables, figures and a report."""
     given = dict(locals())
-    from ._commands import run_fit
-
-    run_fit(given)
+    _load_commands().run_fit(given)
 
 
 @app.command()
@@ -88,9 +105,7 @@ def predict(
 ) -> None:
     """Assign new units with a saved model. The file is read and preprocessed as the model's was."""
     given = dict(locals())
-    from ._commands import run_predict
-
-    run_predict(given)
+    _load_commands().run_predict(given)
 
 
 @app.command()
@@ -104,9 +119,7 @@ def inspect(
 ) -> None:
     """Show how a file is understood, without fitting anything."""
     given = dict(locals())
-    from ._commands import run_inspect
-
-    run_inspect(given)
+    _load_commands().run_inspect(given)
 # fmt: on
 
 
@@ -121,9 +134,7 @@ def demo(
 ) -> None:
     """Cluster a simulated time course."""
     given = dict(locals())
-    from ._commands import run_demo
-
-    run_demo(given)
+    _load_commands().run_demo(given)
 
 
 def _replace_unprintable() -> None:

@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import simulate
 from .._core.errors import TorchmixError, listing, number, one_of, plural, whole_number
 from .._core.files import atomic
 from .._model import Mixture
@@ -158,6 +157,8 @@ def run_demo(given: dict[str, Any]) -> None:
         out = next(path for path in names if given["overwrite"] or not path.exists())
     _output.check_folder(out, given["overwrite"])
     trainer = EMTrainer(seed=given["seed"], progress=False if say.quiet else "auto")
+    from .. import simulate  # slow to import, and no other command needs it
+
     data = simulate.time_course(seed=given["seed"])
     note = "These data are simulated, from six curves; they are no measurements."
     source = {"file": "simulated data", "layout": "simulated time course", "time_unit": "h"}

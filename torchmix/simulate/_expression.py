@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import signal, special
+from scipy import special
 
 from .._core.errors import number, whole_number
 from ..data._profiles import Profiles
@@ -75,7 +75,9 @@ def integrated_ar(
     centers = []
     for _ in _CLUSTER_SIZES:
         phi = generator.uniform(-1, 1)
-        series = signal.lfilter([1], [1, -phi], generator.standard_normal(times))
+        series = generator.standard_normal(times)
+        for t in range(1, times):
+            series[t] += phi * series[t - 1]
         for _ in range(generator.integers(1, 3)):
             series = series.cumsum()
         series = series[::-1] if generator.random() < 0.5 else series
