@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 import tempfile
 from collections.abc import Iterator
@@ -14,8 +15,10 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import TorchmixError
+from ..report._figures import report_figures
 from ..report._methods import methods
-from ..report._style import FORMATS
+from ..report._page import write_report
+from ..report._style import FORMATS, rendered
 from ..results._curves import Curves
 from ..results._scores import Prediction
 from ..selection._select import Selection
@@ -78,13 +81,21 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
+def _digits(column: pd.Series) -> pd.Series:
+    """The text that `to_csv` would give these numbers, several times sooner."""
+    cells = ["" if math.isnan(value) else f"{value:.12g}" for value in column.tolist()]
+    return pd.Series(cells, column.index, dtype=object)
+
+
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     text = {
         name: column.map(_inert)
         for name, column in frame.items()
         if column.dtype.kind not in "fiub"
     }
-    frame.assign(**text).rename(columns=_inert).to_csv(path, index=False, float_format="%.12g")
+    numbers = {name: _digits(column) for name, column in frame.items() if column.dtype == float}
+    cells = frame.assign(**text, **numbers).rename(columns=_inert)
+    cells.to_csv(path, index=False, float_format="%.12g")
 
 
 def assignments(result: Prediction, threshold: float | None) -> pd.DataFrame:
@@ -114,13 +125,13 @@ def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
         tables["random_effects"] = fit.random_effects()
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    for kind in _FIGURES[:-1]:
-        fit.plot(kind, folder / f"{kind}.{extras.figures}")
-    if len(selection.table) > 1:
-        selection.plot(folder / f"selection.{extras.figures}")
+    pictures = {
+        name: rendered(figure, folder / f"{name}.{extras.figures}")
+        for name, figure in report_figures(fit, selection)
+    }
     (folder / "summary.json").write_text(json.dumps(_summary(selection), indent=2) + "\n")
     fit.save(folder / MODEL_FILE)
-    fit.report(folder / "report.html", selection)
+    write_report(fit, folder / "report.html", selection, pictures)
 
 
 def _summary(selection: Selection) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -68,6 +70,16 @@ KINDS = {"profiles": profiles, "heatmap": heatmap, "certainty": certainty, "hist
 
 def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
     return saved(KINDS[one_of("kind", kind, KINDS)](fit), path)
+
+
+def report_figures(fit: Fit, selection: Selection | None) -> Iterator[tuple[str, Figure]]:
+    """The figures that the report shows, by name."""
+    yield "profiles", profiles(fit)
+    yield "certainty", certainty(fit)
+    if fit._table is not None:
+        yield "heatmap", heatmap(fit)
+    if selection is not None and len(selection.table) > 1:
+        yield "selection", plot_selection(selection, None)
 
 
 def plot_selection(selection: Selection, path: PathLike | None) -> Figure:

@@ -11,7 +11,6 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from PIL import Image
 
 from .._core.errors import TorchmixWarning
@@ -19,20 +18,26 @@ from .._core.files import PathLike, atomic
 from ..results._fit import Fit
 from ..results._summary import facts
 from ..selection._select import Selection
-from ._figures import KINDS, plot_selection
+from ._figures import report_figures
 from ._methods import methods
+from ._style import DPI, rendered
 
 # These keep the page under 10 MB. It says so wherever one of them applies.
 _UNIT_BYTES = 6_500_000
 _TABLE_ROWS = 1000
 
+_IMAGE_DPI = 130
+_IMAGE_WIDTH = 1900
 
-def _image(figure: Figure) -> str:
+
+def _image(pixels: np.ndarray) -> str:
     """A PNG with a palette, which is a quarter of the size of a full-colour one."""
-    raw = io.BytesIO()
-    figure.savefig(raw, format="png", dpi=min(130, 1900 / figure.get_figwidth()))
+    image = Image.fromarray(pixels).convert("RGB")
+    scale = min(_IMAGE_DPI / DPI, _IMAGE_WIDTH / image.width)
+    size = (round(image.width * scale), round(image.height * scale))
+    image = image.resize(size, Image.Resampling.HAMMING)
     packed = io.BytesIO()
-    Image.open(raw).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(packed, "png")
+    image.quantize(256, Image.Quantize.FASTOCTREE).save(packed, "png")
     return "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()
 
 
@@ -76,15 +81,20 @@ def _units(fit: Fit) -> dict[str, Any]:
     }
 
 
-def write_report(fit: Fit, path: PathLike, selection: Selection | None) -> Path:
+def write_report(
+    fit: Fit,
+    path: PathLike,
+    selection: Selection | None,
+    pictures: dict[str, np.ndarray] | None = None,
+) -> Path:
+    """`pictures` holds the pixels of `report_figures`, if they have been rendered already."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TorchmixWarning)  # the table's notes say the same
         parameters = fit.parameters()
-    kinds = ["profiles", "certainty"] + (["heatmap"] if fit._table is not None else [])
-    images = {kind: _image(KINDS[kind](fit)) for kind in kinds}
+    if pictures is None:
+        pictures = {name: rendered(figure) for name, figure in report_figures(fit, selection)}
+    images = {name: _image(pixels) for name, pixels in pictures.items()}
     compared = selection is not None and len(selection.table) > 1
-    if selection is not None and compared:
-        images["selection"] = _image(plot_selection(selection, None))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchmix.report", "."),
         autoescape=True,

@@ -33,7 +33,7 @@ def profiles(fit: Fit) -> Figure:
     columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 6)
     rows = math.ceil(count / columns)
     figure = new_figure(max(2.7 * columns, 4.5) + 0.5, max(2.1 * rows, 3.0) + 0.6)
-    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    grid = _panels(figure, rows, columns)
     axis = curve_axis(fit, bands=True)
     values = None
     if fit._table is not None:
@@ -60,9 +60,14 @@ def profiles(fit: Fit) -> Figure:
         if values is not None:
             _draw_units(axes, values[values["component"] == k], lines)
         size = plural(round(fit._scores.sizes[1, k]), "unit")
-        axes.set_title(f"{'Noise' if noise[k] else 'Cluster'} {k} ({size})", fontsize=9, loc="left")
+        title = f"{'Noise' if noise[k] else 'Cluster'} {k} ({size})"
+        # Only in the first column can a title have to make way for the axis's multiplier.
+        axes.set_title(title, fontsize=9, loc="left", y=1 if k % columns else None)
         axes.tick_params(labelbottom=k + columns >= count)
         tidy(axes)
+    for axes in grid:
+        axes.set_autoscale_on(True)
+    grid[0].autoscale_view()
     for axes in grid[count:]:
         axes.remove()
     if axis.levels is not None:
@@ -95,6 +100,17 @@ def profiles(fit: Fit) -> Figure:
     figure.supxlabel(text(axis.title) + note, fontsize=10)
     figure.supylabel(value_title(fit), fontsize=10)
     return figure
+
+
+def _panels(figure: Figure, rows: int, columns: int) -> np.ndarray:
+    """Axes with shared limits, which are left for the caller to scale once all are filled."""
+    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes in grid:
+        axes.set_autoscale_on(False)
+        # These labels stay empty. Finding a place for them would measure every tick.
+        axes.xaxis.set_label_coords(0.5, 0)
+        axes.yaxis.set_label_coords(0, 0.5)
+    return grid
 
 
 def _lines_title(axis: Axis) -> str:

@@ -6,8 +6,11 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from .._core.errors import one_of
 from .._core.files import PathLike, atomic
@@ -17,6 +20,7 @@ COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 DASHES = ["-", "--", "-.", ":"]
 MARKERS = ["o", "s", "^", "D", "v", "P"]
 FORMATS = ("png", "svg", "pdf")
+DPI = 150
 
 
 class Picture(Figure):
@@ -51,5 +55,18 @@ def saved(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
         one_of("A figure's file ending", Path(path).suffix.lower().lstrip("."), FORMATS)
         with atomic(path) as temporary:
-            figure.savefig(temporary, dpi=150)
+            figure.savefig(temporary, dpi=DPI)
     return figure
+
+
+def rendered(figure: Figure, path: Path | None = None) -> np.ndarray:
+    """The RGBA pixels of a figure that has no further use. A PNG at `path` is made from them."""
+    figure.set_dpi(DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # savefig would go through the figure twice
+    pixels = np.asarray(canvas.buffer_rgba())
+    if path is not None and path.suffix == ".png":
+        imsave(path, pixels, origin="upper", dpi=DPI, pil_kwargs={"compress_level": 2})
+    else:
+        saved(figure, path)
+    return pixels
