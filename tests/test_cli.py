@@ -219,7 +219,9 @@ def test_results_are_replaced_only_when_asked_and_only_whole(run, tmp_path, monk
     assert "--overwrite" in run(f"{command} 3", fails=True)
     before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
     with monkeypatch.context() as patch:
-        patch.setattr(tm.Fit, "report", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(
+            "torchmix.cli._output.write_report", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt)
+        )
         run(f"{command} 3 --overwrite", fails=True)
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
     run(f"{command} 3 --overwrite")
