@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing, number
@@ -22,26 +23,17 @@ BOUNDARY = "on the boundary of its range"
 UNDETERMINED = "information not positive definite: not identified here, or not at a maximum"
 
 Array = np.ndarray
-
-
-def _special(function: Callable[..., Tensor], *arguments: Any) -> Array:
-    """One of torch's special functions on arrays, which saves importing scipy's."""
-    return function(*(torch.from_numpy(np.array(x, dtype=float)) for x in arguments)).numpy()
-
-
-_logit = partial(_special, torch.special.logit)
-_expit = partial(_special, torch.special.expit)
 # For each link: the function, its derivative and its inverse.
 _LINKS: dict[str, tuple[Callable[[Array], Array], ...]] = {
     "identity": (lambda x: x, np.ones_like, lambda x: x),
     "log": (np.log, np.reciprocal, np.exp),
-    "logit": (_logit, lambda x: 1 / (x * (1 - x)), _expit),
+    "logit": (special.logit, lambda x: 1 / (x * (1 - x)), special.expit),
     "atanh": (np.arctanh, lambda x: 1 / (1 - x**2), np.tanh),
 }
 
 
 def normal_quantile(level: float) -> float:
-    return float(_special(torch.special.ndtri, (1 + number("level", level, 0, 1)) / 2))
+    return float(special.ndtri((1 + number("level", level, 0, 1)) / 2))
 
 
 def interval(link: str, estimate: Array, reach: Array) -> tuple[Array, Array]:
@@ -185,8 +177,6 @@ class Natural:
         joint = (rotated**2 / values[kept]).sum()
         with np.errstate(all="ignore"):
             statistic = np.append((difference / errors) ** 2, joint if kept.any() else np.nan)
-        from scipy import special  # slow to import
-
         df = np.append(np.ones(len(chosen), dtype=int), kept.sum())
         return pd.DataFrame(
             {

@@ -6,9 +6,8 @@ values, so that a fixed `smoothing=λ` does not depend on units of measurement.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
+from scipy import interpolate, linalg
 
 from .._core.errors import TorchmixError, number, one_of
 from ._base import Curve, CurveFacts, Penalty
@@ -33,12 +32,6 @@ class PSplineFacts(SmoothFacts):
 
 class CyclicFacts(SmoothFacts):
     heights: np.ndarray  # of each basis function at equally spaced knots
-
-
-def _null_space(matrix: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that `matrix` maps to zero."""
-    directions = np.linalg.svd(matrix)[2]
-    return directions[np.linalg.matrix_rank(matrix) :].T
 
 
 def _diagonalized(penalty: np.ndarray, null: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +99,7 @@ class ThinPlate(Smooth, saved_as="means.ThinPlate"):
         leading = np.argsort(-np.abs(sizes))[: curve.df]
         sizes, vectors = sizes[leading], vectors[:, leading]
         # A natural spline's kernel coefficients are orthogonal to straight lines.
-        allowed = _null_space(np.vander(knots, 2).T @ vectors)
+        allowed = linalg.null_space(np.vander(knots, 2).T @ vectors)
         eigenvalues, rotation = _diagonalized(allowed.T * sizes @ allowed, 0)
         heights = vectors * sizes @ allowed @ rotation
         line = np.vander(knots, 2)
@@ -207,9 +200,7 @@ class CyclicSpline(Smooth, saved_as="means.CyclicSpline"):
         return CyclicFacts(**vars(curve), heights=heights, weights=eigenvalues)
 
     @staticmethod
-    def _spline(heights: np.ndarray) -> Callable[..., np.ndarray]:
-        from scipy import interpolate  # slow to import
-
+    def _spline(heights: np.ndarray) -> interpolate.CubicSpline:
         knots = np.linspace(0, 1, len(heights) + 1)
         return interpolate.CubicSpline(knots, np.vstack([heights, heights[:1]]), bc_type="periodic")
 

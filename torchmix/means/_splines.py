@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import interpolate
 
 from ._base import Curve, CurveFacts
 
@@ -31,38 +32,15 @@ def quantile_knots(values: np.ndarray, frequencies: np.ndarray, count: int) -> n
     return knots[1:-1]
 
 
-def _natural_curvatures(widths: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The second derivatives at the knots: zero at both ends, and such that slopes join up."""
-    system = np.diag(2 * (widths[:-1] + widths[1:]))
-    row = np.arange(len(system) - 1)
-    system[row, row + 1] = system[row + 1, row] = widths[1:-1]
-    inner = np.linalg.solve(system, 6 * np.diff(slopes, axis=0))
-    return np.pad(inner, [(1, 1), (0, 0)])
-
-
 def natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The natural cubic splines through the columns of `heights`; straight beyond the knots."""
-    widths = np.diff(knots)[:, None]
-    slopes = np.diff(heights, axis=0) / widths
-    curvatures = _natural_curvatures(widths[:, 0], slopes)
-    # Each piece is a polynomial in the distance from its left knot.
-    linear = slopes - widths * (2 * curvatures[:-1] + curvatures[1:]) / 6
-    square = curvatures[:-1] / 2
-    cubic = np.diff(curvatures, axis=0) / (6 * widths)
+    spline = interpolate.CubicSpline(knots, heights, bc_type="natural")
     inside = x.clip(knots[0], knots[-1])
-    piece = np.searchsorted(knots[1:-1], inside, side="right")
-    step = (inside - knots[piece])[:, None]
-    values = heights[piece] + step * (linear[piece] + step * (square[piece] + step * cubic[piece]))
-    last_slope = slopes[-1] + widths[-1] * curvatures[-2] / 6
-    values[x < inside] += (x - inside)[x < inside, None] * linear[0]
-    values[x > inside] += (x - inside)[x > inside, None] * last_slope
-    return values
+    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
 def b_splines(knots: np.ndarray, degree: int, x: np.ndarray) -> np.ndarray:
     """All B-splines on `knots`, continued as straight lines outside [0, 1]."""
-    from scipy import interpolate  # slow to import
-
     spline = interpolate.BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     inside = x.clip(0, 1)
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import torch
+from scipy.optimize import linear_sum_assignment
 
 from .._core.errors import TorchmixError, one_of, whole_number
 from ..components._group import Group
@@ -44,8 +45,6 @@ def bmv(
         starts: New k-means++ starts for each sample, besides the fit's own parameters.
         seed: For the samples and the starts.
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
     one_of("resample", resample, ["units", "samples"])
     one_of("volume", volume, ["determinant", "eigenvalue"])
     whole_number("starts", starts, 0)
