@@ -8,7 +8,7 @@ from torch import Tensor
 from . import cores
 
 TINY = 1e-280
-_SPREAD_FROM = 4000  # elements of a batch of eigenproblems
+_SPREAD_FROM = 8000  # elements of a batch of eigenproblems
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -26,9 +26,10 @@ Encoded = dict[str, np.ndarray]
 Width = Callable[[int], int]  # scratch elements that one unit of this length needs
 
 # Scratch elements for one block. On a CPU a block should stay in cache; a GPU needs it large.
-_CPU_ELEMENTS = 2**19
+_CPU_ELEMENTS = 2**20
 _DEVICE_ELEMENTS = 2**26
-_LANE_ELEMENTS = 2**16  # that repay a thread
+_MOST_PADDING = 2**13  # values of ragged units, beyond a fifth of the real ones
+_LANE_ELEMENTS = 2**18  # that repay a thread
 # Blocks are kept between passes if the data hold fewer values than this.
 _KEPT_VALUES = 2**26
 
@@ -194,6 +195,7 @@ class Dataset:
         self._unit_encoded = unit_encoded
         self._shared = {k: self._tensor(v)[None] for k, v in encoded.items() if layout.grid}
         self._kept: dict[tuple[int, ...], list[Block]] = {}
+        self._bucketed: dict[int, list[tuple[int, int]]] = {}
         self._keeps = not layout.table.mapped and self._fits(layout.values.numel())
 
     def _fits(self, values: int) -> bool:
@@ -215,8 +217,8 @@ class Dataset:
         part.layout = replace(layout, units=np.sort(found[layout.counts[found] > 0]))
         part._kept = {}
         part._keeps = False
-        for cached in ("_order", "_buckets"):
-            part.__dict__.pop(cached, None)
+        part._bucketed = {}
+        part.__dict__.pop("_order", None)
         return part
 
     def extent(self, key: str) -> tuple[float, float]:
@@ -265,7 +267,7 @@ class Dataset:
                 pieces = min(count, lanes * math.ceil(pieces / lanes))
             return tuple(count * piece // pieces for piece in range(pieces + 1))
         plan = [0]
-        for end, length in self._buckets:
+        for end, length in self._buckets(self._slack(width)):
             plan += [*[*range(plan[-1], end, capacity(length))][1:], end]
         return tuple(plan)
 
@@ -276,22 +278,30 @@ class Dataset:
         units = np.arange(len(layout.counts)) if layout.units is None else layout.units
         return units[np.argsort(np.diff(np.asarray(layout.offsets))[units], kind="stable")]
 
-    @cached_property
-    def _buckets(self) -> list[tuple[int, int]]:
+    def _slack(self, width: Width) -> int:
+        """The padded values that cost as much as another block. It is a power of two."""
+        per_value = max(1, (width(32) - width(16)) // 16)
+        slack = _MOST_PADDING if self.device.type != "cpu" else 8 * _MOST_PADDING // per_value
+        return 1 << (int(np.clip(slack, 256, _MOST_PADDING)).bit_length() - 1)
+
+    def _buckets(self, slack: int) -> list[tuple[int, int]]:
         """(end, longest) of runs of units that can share a length with little padding."""
+        if slack in self._bucketed:
+            return self._bucketed[slack]
         lengths = np.diff(np.asarray(self.layout.offsets))[self._order]
         distinct, counts = np.unique(lengths, return_counts=True)
         buckets: list[tuple[int, int]] = []
         end = held = real = 0
         for length, count in zip(distinct.tolist(), counts.tolist(), strict=True):
             end += count
-            if buckets and (held + count) * length <= 1.2 * (real + count * length) + 8000:
+            if buckets and (held + count) * length <= 1.2 * (real + count * length) + slack:
                 buckets.pop()
             else:
                 held = real = 0
             held += count
             real += count * length
             buckets.append((end, length))
+        self._bucketed[slack] = buckets
         return buckets
 
     def batches(self, size: int, generator: np.random.Generator, count: int) -> Iterator[Block]:

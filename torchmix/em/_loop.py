@@ -103,9 +103,9 @@ class Loop:
         self._log()
         self._end_finished(reading, change, threshold)
 
-    def stop(self, reason: str) -> None:
-        """End every running start at its last accepted state."""
-        self._end(np.full(len(self.running), reason, dtype=object))
+    def stop(self, reason: str, which: np.ndarray | bool = True) -> None:
+        """End the running starts that `which` flags, at their last accepted states."""
+        self._end(np.where(np.broadcast_to(which, len(self.running)), reason, ""))
 
     def _step(self) -> tuple[Step, Reading]:
         problem = self.problem

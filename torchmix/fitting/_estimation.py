@@ -49,7 +49,8 @@ _PILOT_ELEMENTS = 250_000
 _PILOT_UNITS = (2_000, 10_000)
 # With fewer units for each parameter, a spare component gains as much by chance as a real one.
 _UNITS_PER_PARAMETER = 8
-# A fit that cannot win its selection stops at this tolerance.
+_NEARLY_ALL = 2  # data of up to so many times that size are searched whole
+# The tolerance of a search on a sample, and of a fit that cannot win its selection.
 _BRIEF_TOL = 1e-5
 _ALL_FAILED = (
     "No start reached a finite likelihood. Check the values for extreme outliers, use fewer "
@@ -132,6 +133,7 @@ class Estimation:
         affordable = int(np.clip(_PILOT_ELEMENTS // self.whole.unit_cost(), *_PILOT_UNITS))
         needed = int(_UNITS_PER_PARAMETER * count_parameters(density, 0))
         size = max(affordable, 100 * density.n_components, min(needed, 5 * _PILOT_UNITS[1]))
+        size = self.whole.n_units if self.whole.n_units <= _NEARLY_ALL * size else size
         generator = np.random.default_rng([self.seed, 0])
         dataset = dataset_for(density, pilot_table(self.dataset, size, generator, self.collective))
         if self.collective.size > 1:
@@ -144,7 +146,9 @@ class Estimation:
         seeder.check_distinct(density.n_components - density.mixing.n_noise)
         problem = self._problem(density, dataset, ALONE)
         generator = np.random.default_rng([self.seed, *sizes])
-        return Search(problem, seeder, self.settings, self.rules, generator, self.bar.say, charge)
+        sampled = problem.n_units < self.whole.n_units
+        rules = replace(self.rules, tol=max(self.rules.tol, _BRIEF_TOL * sampled))
+        return Search(problem, seeder, self.settings, rules, generator, self.bar.say, charge)
 
     def on_all_units(self, search: Search) -> float:
         """The log-likelihood of the search's best optimum, on the inner scale."""

@@ -102,10 +102,10 @@ class _LinearScores(_Scores):
         return self.coordinates.size
 
     def log_prob(self, block: Block) -> Tensor:
-        return self.natural @ self.solver.features(block)[0]
+        return self.natural @ self.solver.features(block)
 
     def add(self, block: Block, responsibilities: Tensor) -> Tensor:
-        features = self.solver.features(block)[0]
+        features = self.solver.features(block)
         self.total = self.total + responsibilities @ features.T
         return self.slopes @ features
 

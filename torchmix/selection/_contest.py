@@ -17,7 +17,8 @@ from ..training._settings import Settings
 from ._cautions import Key
 
 # A fit this close to the leader, in half the criterion, is always searched in full.
-_MARGIN = 20.0
+_MARGIN = 10.0
+_FEW = 5  # fits, all of which are
 _STARTS = 16  # at most, for each such fit
 
 
@@ -60,7 +61,8 @@ class Contest:
             waiting = [
                 key
                 for key, merit in merits.items()
-                if key not in self.thorough and merit + self._hope(key) > merits[leader]
+                if key not in self.thorough
+                and (len(merits) <= _FEW or merit + self._hope(key) > merits[leader])
             ]
             if not waiting:
                 break
@@ -96,13 +98,13 @@ class Contest:
         return float(entrant.estimation.collective.gather(merit)[0])
 
     def _hope(self, key: Key) -> float:
-        """What a full search may gain: as much as the optima at this K and beside it differ."""
+        """What a full search may gain: what a second start fell short, at this K and beside it."""
         name, count = key
         entrant = self.entrants[name]
         near = [own for k, own in entrant.ladder.searches.items() if abs(k - count) <= 1]
-        gaps = [own.score - score for own in near for score in own.start_scores[:2]]
+        gaps = [own.score - score for own in near for score in own.start_scores[1:2]]
         pilot = near[0].problem
         regular = [gap for gap in gaps if gap < 10 * pilot.n_values]  # a spike is no optimum
         ratio = entrant.estimation.whole.n_units / pilot.n_units
-        hope = _MARGIN * ratio + max(regular, default=0.0) * math.sqrt(ratio)
+        hope = _MARGIN * ratio + sum(regular) / max(len(regular), 1) * math.sqrt(ratio)
         return float(entrant.estimation.collective.gather(hope)[0])

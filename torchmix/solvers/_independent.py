@@ -87,7 +87,7 @@ class IndependentSolver(
         self.warm_passes = 1 if simple else 2
 
     def width(self, length: int) -> int:
-        return 4
+        return 2
 
     def _variances(self) -> Tensor:
         common = self.covariance.residual_variances() if self.spherical else None

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from ._race import Stage
-from ._search import SAME, Search, run_together
+from ._search import Search, run_together
 
-# Searches share a batch while it has no more scratch elements than this, and Python is the limit.
-_SHARED_ELEMENTS = 1_500_000
-# A glance at one K: so many new starts, and so many from each neighbour.
-_FRESH = 4
-_LENT = 4
+# One more K joins a batch if the padding that it adds costs less than a batch of its own.
+_PADDING_ELEMENTS = 1_300_000
+_MOST_ELEMENTS = 2**24
+_GLANCE = 4  # the most starts of each kind in a glance at one K; dear models get half
 
 
 class Ladder:
@@ -29,17 +28,20 @@ class Ladder:
 
     def glance(self) -> None:
         """A few starts at each K on the way up, and a few from its neighbours on the way down."""
-        bands = list(self._bands(self.searches, _FRESH + _LENT))
+        bands = list(self._bands(self.searches, _GLANCE * 2))
         for band in bands:
             entries = {}
             for count in band:
                 search = self.searches[count]
-                lent = self._borrow(count, _LENT)
-                fresh = search.fresh(min(search.starts, _FRESH + _LENT * (not lent)))
-                entries[count] = [fresh, *lent]
+                lent = self._borrow(count, _few(search))
+                entries[count] = [
+                    search.fresh(min(search.starts, _few(search) * (2 - len(lent)))),
+                    *lent,
+                ]
             self._run(entries, 2, fresh=True, brief=True)
         for band in reversed(bands):
-            self._run({count: self._borrow(count, _LENT) for count in band}, 1, brief=True)
+            entries = {count: self._borrow(count, _few(self.searches[count])) for count in band}
+            self._run(entries, 1, brief=True)
 
     def deepen(self, counts: Sequence[int], patience: int, most: int = sys.maxsize) -> None:
         """The full search: up to `most` starts, then moves and borrowed starts until they fail."""
@@ -77,7 +79,7 @@ class Ladder:
             lender = self.searches.get(other)
             if (
                 lender is not None
-                and lender.score > self._lent.get((other, count), -torch.inf) + SAME
+                and lender.score > self._lent.get((other, count), -torch.inf) + search.same
             ):
                 self._lent[other, count] = lender.score
                 found.append(search.borrowed(lender, self.group, proposals))
@@ -86,13 +88,16 @@ class Ladder:
     def _bands(self, counts: Iterable[int], starts: int) -> Iterator[list[int]]:
         band: list[int] = []
         for count in counts:
-            search = self.searches[count]
-            too_large = (len(band) + 1) * starts * search.cost > _SHARED_ELEMENTS
-            if band and (too_large or not self.searches[band[-1]].iterates):
+            if band and not self._joins(self.searches[band[-1]], count, len(band) * starts):
                 yield band
                 band = []
             band.append(count)
         yield band
+
+    def _joins(self, last: Search, count: int, starts: int) -> bool:
+        cost = self.searches[count].cost
+        cheap = starts * (cost - last.cost) <= _PADDING_ELEMENTS and starts * cost <= _MOST_ELEMENTS
+        return last.iterates and cheap
 
     def _run(
         self,
@@ -108,6 +113,10 @@ class Ladder:
         joined = [torch.cat(own) for own in entries.values() if own]
         stages = _brief(searches[-1], finalists) if brief and searches[-1].iterates else None
         run_together(searches, joined, finalists, fresh=fresh, stages=stages)
+
+
+def _few(search: Search) -> int:
+    return min(_GLANCE, max(search.starts // 4, _GLANCE // 2))
 
 
 def _brief(search: Search, finalists: int) -> list[Stage]:

@@ -17,6 +17,7 @@ from ..mixture._complexity import curve_edf
 from ..mixture._membership import PADDING
 
 Score = Callable[[Problem, list[Ending]], np.ndarray]  # higher is better
+_CYCLES = 15  # for which a start is trusted to keep its pace
 
 
 class Stage(NamedTuple):
@@ -32,23 +33,45 @@ class Finalists(NamedTuple):
     forgone: float  # as in `Dropped`, the best of all its starts
 
 
+class _Pace:
+    """Looks once in each cycle of the extrapolation."""
+
+    def __init__(self, bars: np.ndarray) -> None:
+        self.bars = bars
+        self.earlier = np.full(len(bars), -np.inf)
+
+    def __call__(self, loop: Loop) -> bool:
+        if len(loop.running) and loop.iteration % 3 == 1:
+            reached = loop.safeguard.log_likelihood
+            gain = np.abs(reached - self.earlier[loop.running])
+            self.earlier[loop.running] = reached
+            hopeless = reached + _CYCLES * gain < self.bars[loop.running]
+            if hopeless.any():
+                loop.stop("abandoned", hopeless)
+        return False
+
+
 def race(
     problem: Problem,
     stages: Sequence[Stage],
     score: Score,
     sizes: Sequence[int],
     frequencies: Tensor | None = None,
+    bars: Sequence[float] | None = None,
 ) -> list[Finalists]:
     """Run the problem's starts, and leave it at the finalists.
 
     The starts fall into heats of these `sizes`, one after another, and compete within their own.
-    With `frequencies` [heats, units], each heat has data of its own.
+    With `frequencies` [heats, units], each heat has data of its own. With `bars`, a start is
+    abandoned once it climbs too slowly to reach its heat's log-likelihood.
     """
     heat = np.repeat(np.arange(len(sizes)), sizes)
     forgone = np.full(len(sizes), -np.inf)
     for rules, kept in stages:
         own = None if frequencies is None else frequencies[index_like(heat, frequencies)]
-        endings = Loop(problem, rules, own).run()
+        endings = Loop(problem, rules, own).run(
+            None if bars is None else _Pace(np.array(bars)[heat])
+        )
         np.maximum.at(forgone, heat, [ending.forgone for ending in endings])
         problem.restore(stack([ending.state for ending in endings]))
         scores = score(problem, endings)

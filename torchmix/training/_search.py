@@ -17,7 +17,7 @@ from ..em._problem import Problem
 from ..em._start import start_from
 from ._moves import propose, removal_losses, with_gap, without_each
 from ._padding import Padding
-from ._race import Finalists, Stage, by_criterion, race
+from ._race import Finalists, Stage, by_criterion, by_likelihood, race
 from ._seeding import Seeder
 from ._settings import Settings
 
@@ -31,8 +31,8 @@ _LONG = 150
 PATIENCE = 3  # rounds of moves that may fail in a row
 _MOST_ROUNDS = 40
 _AGREEING = 3  # starts at the best optimum, after which one round is enough
-# Optima whose scores are this close count as the same.
-SAME = 0.1
+_SAME = 0.1
+_SMOOTHER = 3  # degrees of freedom that a rival's curves may save
 
 
 class Search:
@@ -49,6 +49,7 @@ class Search:
         charge: float = 0.0,
     ) -> None:
         """Optima are ranked by their log-likelihood, less `charge` for each degree of freedom."""
+        self.charge = charge
         self.rank = partial(by_criterion, charge=charge)
         self.problem = problem
         self.seeder = seeder
@@ -57,6 +58,9 @@ class Search:
         self.report = report
         accelerate = settings.accelerate is not False
         self.rules = replace(rules, tol=max(rules.tol, 1e-6), accelerate=accelerate, slow=1e-2)
+
+        # Optima whose scores are this close count as the same.
+        self.same = max(_SAME, 3 * self.rules.tol * problem.n_values)
 
         self.best: Ending | None = None
         self.score = -math.inf
@@ -72,6 +76,7 @@ class Search:
         affordable = _BATCH_ELEMENTS // self.cost
         batch = int(np.clip(affordable, 8, 64))
         several = problem.density.n_components - problem.mixing.n_noise > 1
+        self.short = _SHORT if affordable >= 2 else _SHORT - 3
         self.proposals = max(batch // 2, min(16, 2 * affordable), 8)
         self.starts = batch if settings.starts == "auto" else int(settings.starts)
         self.starts = self.starts if several else 1
@@ -142,13 +147,20 @@ class Search:
         (self.start_scores if fresh else self.move_scores).extend(finished)
         self.forgone = max(self.forgone, forgone)
         if not fresh:
-            improved = bool(scores[0] > self.score + SAME)
+            improved = bool(scores[0] > self.score + self.same)
             self.accepted_moves += improved
             self.failures = 0 if improved else self.failures + 1
         if scores[0] > self.score:
             self.best = endings[0]
             self.score = float(scores[0])
             self._log_joint = None
+
+    def bar(self) -> float:
+        """A log-likelihood below which no start is likely to be the better one."""
+        if self.best is None:
+            return -math.inf
+        self.problem.restore(self.best.state)
+        return float(by_likelihood(self.problem, [self.best])[0]) - _SMOOTHER * self.charge - 1
 
     def forgone_gain(self) -> float:
         """What a component under `min_weight` would have added to the best log-likelihood."""
@@ -171,7 +183,7 @@ class Search:
         return len(scores) > 1 and self._at_best(scores) == 1
 
     def _at_best(self, scores: Sequence[float]) -> int:
-        return sum(score > self.score - SAME for score in scores)
+        return sum(score > self.score - self.same for score in scores)
 
     def stages(self, count: int, finalists: int) -> list[Stage]:
         def stage(iterations: int, kept: int) -> Stage:
@@ -183,8 +195,8 @@ class Search:
         if self.settings.short_tol is not None:
             return [Stage(replace(self.rules, tol=self.settings.short_tol), 1), last]
         if count // 4 <= finalists:
-            return [stage(_SHORT, finalists), last]
-        return [stage(_SHORT, count // 4), stage(_MEDIUM, finalists), last]
+            return [stage(self.short, finalists), last]
+        return [stage(self.short, count // 4), stage(_MEDIUM, finalists), last]
 
 
 def run_together(
@@ -202,7 +214,10 @@ def run_together(
     sizes = [len(each) for each in entries]
     padded = [padding.widen(each) for padding, each in zip(paddings, entries, strict=True)]
     flags = [padding.flags(size) for padding, size in zip(paddings, sizes, strict=True)]
+    bars = [search.bar() for search in searches]
     start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags))
-    heats = race(problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes)
+    heats = race(
+        problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes, bars=bars
+    )
     for search, padding, heat in zip(searches, paddings, heats, strict=True):
         search.take(heat._replace(endings=[padding.cut(heat.endings[0])]), fresh)
