@@ -13,6 +13,7 @@ from torchmix.em._problem import Problem
 from torchmix.mixture._copies import clone
 from torchmix.mixture._encoding import dataset_for
 from torchmix.solvers._base import Phase
+from torchmix.solvers._histograms import histograms
 from torchmix.solvers._mixed import MixedSolver
 
 from .zoo import CASES, fitted
@@ -92,3 +93,13 @@ def test_a_fit_leaves_the_thread_count_as_it_was():
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("size", [1e-3, 4.0, 1e6])
+@pytest.mark.parametrize("function", [torch.lgamma, torch.digamma])
+def test_sums_over_many_distinct_counts_are_exact_to_rounding(size, function):
+    counts = torch.tensor(np.random.default_rng(0).lognormal(7, 3, (200, 10))).floor()
+    found = histograms(*counts.unique(return_inverse=True))
+    assert len(found.nodes) < len(counts.unique())
+    sums = found.unit_sums(function(found.nodes + size)[None, None])
+    np.testing.assert_allclose(sums[0, 0], function(counts + size).sum(1), rtol=1e-13, atol=1e-11)

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 import torchmix as tm
 from torchmix import means
+from torchmix.training._ladder import Ladder
 from torchmix.training._search import Search
 
 from .zoo import CASES, dataset, fit_case, fitted
@@ -214,4 +215,7 @@ def test_ctrl_c_keeps_the_best_fit_so_far(monkeypatch):
 
     monkeypatch.setattr(Search, "improve", interrupt)
     assert tm.EMTrainer(seed=0).fit(MODEL, GENES).log_likelihood > fit.log_likelihood - 5
-    assert tm.select(MODEL, GENES, components=[3, 4]).table["requested_k"].tolist() == [3]
+    monkeypatch.setattr(Ladder, "improve", interrupt)
+    with pytest.warns(tm.TorchmixWarning, match="selection was interrupted"):
+        selection = tm.select(MODEL, GENES, components=[3, 4])
+    assert [fit.stop_reason for fit in selection.fits.values()] == ["interrupted"] * 2

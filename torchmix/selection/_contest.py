@@ -12,13 +12,13 @@ from ..fitting._estimation import Estimation
 from ..mixture._complexity import count_parameters
 from ..training._ladder import Ladder
 from ..training._race import by_likelihood
-from ..training._search import PATIENCE
 from ..training._settings import Settings
 from ._cautions import Key
 
 # A fit this close to the leader, in half the criterion, is always searched in full.
 _MARGIN = 10.0
 _FEW = 5  # fits, all of which are
+_POLISHED = 0.03  # the share of all fits that get the most moves
 _STARTS = 16  # at most, for each such fit
 
 
@@ -70,7 +70,24 @@ class Contest:
             counts = [count for other, count in waiting if other == name]
             self.entrants[name].ladder.deepen(counts, patience=1, most=_STARTS)
             self.thorough.update((name, count) for count in counts)
-        self.entrants[leader[0]].ladder.improve([leader[1]], PATIENCE, 2 * _STARTS)
+        self._polish()
+
+    def _polish(self) -> None:
+        """More moves for the best few, and the clusters that other models found at their K."""
+        merits = self.merits()
+        ranked = sorted(merits, key=merits.__getitem__, reverse=True)
+        best = ranked[: math.ceil(_POLISHED * len(ranked))]
+        for name in dict.fromkeys(name for name, _ in best):
+            counts = sorted(k for other, k in best if other == name and (name, k) in self.thorough)
+            ladder = self.entrants[name].ladder
+            for count in counts:
+                rivals = [other for other, k in ranked if k == count and other != name]
+                ladder.adopt(
+                    count, [self.entrants[other].ladder.searches[count] for other in rivals]
+                )
+            if counts:
+                patience = max(ladder.searches[count].patience() for count in counts)
+                ladder.improve(counts, patience, 2 * _STARTS)
 
     def merits(self) -> dict[Key, float]:
         """Minus half the criterion that each fit would have on all the data."""

@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.cores import log_, matmul
+from .._core.cores import log_, matmul, plain
 from .._core.linalg import TINY
 from .._core.newton import Statistics
 from ..design._blocks import Block, Dataset
 from ..families._negative_binomial import NegativeBinomial
 from ._cells import CellSolver
+from ._histograms import Histograms, histograms
 from ._scoring import CountTerms
 
 # Elements of one piece of the work that is done value by value; it should stay in a CPU's cache.
 _PIECE = {"cpu": 2**17, "cuda": 2**26}
-
-
-class _Histograms(NamedTuple):
-    distinct: Tensor  # the counts that occur in a block
-    by_unit: Tensor  # sparse [n, distinct]: how often each unit has each
-    by_count: Tensor  # its transpose
+_NEGLIGIBLE = 1e-13  # as a share of a component's largest responsibility
 
 
 class _Levelled(NamedTuple):
     """On a grid, μ / θ is a unit's level times a cell's rate, so one log a value is enough."""
 
-    rates: Tensor  # [S, K, m, 1]
-    levels: Tensor  # [S, K, n]
+    rates: Tensor  # [S K, m]
+    levels: Tensor  # [S K, n]
     logs: Tensor  # [S, K, n], Σ log(1 + μ / θ)
 
 
@@ -50,61 +45,44 @@ class DispersionSolver(CellSolver):
     def width(self, length: int) -> int:
         return 8 if self.dataset.layout.grid else super().width(length)
 
-    def _histograms(self, block: Block) -> _Histograms:
-        def compute() -> _Histograms:
-            distinct, which = self.group.distinct(block)
-            unit = torch.arange(len(block), device=which.device).repeat_interleave(block.length)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                table = torch.sparse_coo_tensor(
-                    torch.stack([unit, which.flatten()]),
-                    distinct.new_ones(len(unit)),
-                    (len(block), len(distinct)),
-                    device=unit.device,
-                    check_invariants=False,
-                )
-                return _Histograms(distinct, table.to_sparse_csr(), table.T.to_sparse_csr())
-
-        return block.memo("histograms", compute)
+    def _histograms(self, block: Block) -> Histograms:
+        return block.memo("histograms", lambda: histograms(*self.group.distinct(block)))
 
     def log_prob(self, block: Block, terms: CountTerms) -> tuple[Tensor, _Levelled | None]:
         group = self.group
         size = group.log_size.exp()
-        histograms = self._histograms(block)
-        rising = _apply(histograms.by_unit, (histograms.distinct + size).lgamma() - size.lgamma())
+        counts = self._histograms(block)
+        rising = counts.unit_sums((counts.nodes + size).lgamma() - size.lgamma())
         if terms.natural is not None:
             return (terms.natural @ self.features(block)).add_(rising), None
         if not block.grid:
             return group.kernel(block, group.eta(block)) + rising + group.base_measure(block), None
         shape = group.shape(block)
         log_level = group.log_level(block, shape) - group.log_size
-        carried = _Levelled(shape.exp().mT, log_level.exp(), torch.empty_like(log_level))
-        weighted = torch.empty_like(log_level)
-        for units, values, mask, ratio in self._pieces(block, carried):
-            logs = log_(ratio) if mask is None else log_(ratio).mul_(mask)
-            carried.logs[..., units] = logs.sum(2)
-            weighted[..., units] = logs.mul_(values).sum(2)
+        rates = shape.exp().flatten(0, 2)
+        levels = log_level.exp().flatten(0, 1)
+        weighted, logs = self._log_sums(block, rates, levels).unflatten(1, log_level.shape[:2])
         linear = shape[:, :, 0] @ block.values.T + log_level * group.totals(block)
-        return linear - weighted - size * carried.logs + rising + group.base_measure(block), carried
+        log_prob = linear - weighted - size * logs + rising + group.base_measure(block)
+        return log_prob, _Levelled(rates, levels, logs)
 
-    def _pieces(
-        self, block: Block, levelled: _Levelled
-    ) -> Iterator[tuple[slice, Tensor, Tensor | None, Tensor]]:
-        """Some units at a time: their counts [m, n], mask, and 1 + μ / θ [S, K, m, n]."""
-        values = block.memo("by cell", lambda: block.values.T.contiguous())
-        step = max(64, _PIECE[values.device.type] // levelled.rates.numel() // 64 * 64)
-        for begin in range(0, len(block), step):
-            units = slice(begin, begin + step)
-            ratio = (levelled.rates * levelled.levels[:, :, None, units]).add_(1)
-            mask = None if self.dataset.complete else block.mask[units].T
-            yield units, values[:, units], mask, ratio
+    def _log_sums(self, block: Block, rates: Tensor, levels: Tensor) -> Tensor:
+        """[2, S K, n]: the sums of log(1 + μ / θ), with the counts as weights and without."""
+        weights = block.memo("counts and mask", lambda: torch.stack([block.values, block.mask], 1))
+        step = max(1, _PIECE[rates.device.type] // rates.numel())
+        by_cell = rates.T.contiguous()
+        pieces = zip(
+            levels.T.contiguous().unsqueeze(1).split(step), weights.split(step), strict=True
+        )
+        sums = [matmul(own, log_((by_cell * level).add_(1))) for level, own in pieces]
+        return torch.cat(sums).permute(1, 2, 0).contiguous()
 
     def statistics(
         self, block: Block, responsibilities: Tensor, terms: CountTerms, carried: _Levelled | None
     ) -> Statistics:
         responsibilities = responsibilities.double()
         if terms.phase.first:
-            return super().statistics(block, responsibilities, terms, carried)
+            return self._first_statistics(block, responsibilities, terms)
         gamma = {"gamma": self._gamma_derivatives(block, responsibilities)}
         if carried is not None:
             return self._with_levels(block, responsibilities, carried) | gamma
@@ -115,12 +93,28 @@ class DispersionSolver(CellSolver):
             statistics["kernel"] = torch.stack(sums, -1)
         return statistics
 
+    def _first_statistics(
+        self, block: Block, responsibilities: Tensor, terms: CountTerms
+    ) -> Statistics:
+        if self.by_cell or not block.grid:
+            return super().statistics(block, responsibilities, terms, None)
+        # At the defaults all components are alike, so the first one's scores serve for all.
+        group = self.group
+        shape = group.shape(block)[:1, :1]
+        eta = shape + group.log_level(block, shape).unsqueeze(-1)
+        score, information = (each[0, 0] for each in self.by_value(block, eta, terms.phase))
+        return {
+            "size": responsibilities.sum(-1),
+            "score": responsibilities @ score,
+            "information": responsibilities @ information,
+        }
+
     def _gamma_derivatives(self, block: Block, responsibilities: Tensor) -> Tensor:
         """[S, K, 2]: first and second derivatives by θ of Σ log Γ(y + θ) - log Γ(θ)."""
         size = self.group.log_size.exp()
-        histograms = self._histograms(block)
-        frequencies = _apply(histograms.by_count, responsibilities)
-        shifted = histograms.distinct + size
+        counts = self._histograms(block)
+        frequencies = counts.frequencies(responsibilities)
+        shifted = counts.nodes + size
         slope = (frequencies * (shifted.digamma() - size.digamma())).sum(-1)
         curvature = (frequencies * (shifted.polygamma(1) - size.polygamma(1))).sum(-1)
         return torch.stack([slope, curvature], -1)
@@ -140,20 +134,11 @@ class DispersionSolver(CellSolver):
     ) -> Statistics:
         """The scoring statistics and the sums of `_kernel_derivatives`, in one pass."""
         size = self.group.log_size.exp()
-        sums = responsibilities.new_zeros(3, *levelled.rates.shape)
-        by_unit = torch.empty_like(responsibilities)
-        for units, values, mask, ratio in self._pieces(block, levelled):
-            rest = ratio.reciprocal_() if mask is None else ratio.reciprocal_().mul_(mask)
-            share = responsibilities[..., units, None]
-            scaled = (values + size.unsqueeze(-1)).mul_(rest)
-            by_unit[..., units] = scaled.sum(2)
-            sums[0] += matmul(rest, share)  # θ / (θ + μ)
-            sums[1] += matmul(scaled, share)
-            sums[2] += matmul(scaled.mul_(rest), share)
-        rests, first, second = sums[..., 0]
+        sums, by_unit = self._weighted_sums(block, responsibilities.flatten(0, 1), levelled)
+        shape = responsibilities.shape[:2]
+        rests, first, second = sums.unflatten(1, shape)
         # What the score of a unit's level takes back from each cell.
-        pull = responsibilities * (by_unit - size * block.counts) * levelled.levels
-        pull = pull * size / self.group.totals(block)
+        pull = (by_unit * levelled.levels).unflatten(0, shape) * size / self.group.totals(block)
         if self.dataset.complete:
             exposure = responsibilities.sum(-1, keepdim=True)
             pull = pull.sum(-1, keepdim=True)
@@ -164,10 +149,36 @@ class DispersionSolver(CellSolver):
         curvature = ((exposure - 2 * rests) / size + second / size**2).sum(-1)
         return {
             "size": responsibilities.sum(-1),
-            "score": first - size * exposure - levelled.rates[..., 0] * pull,
+            "score": first - size * exposure - levelled.rates.unflatten(0, shape) * pull,
             "information": first - second,
             "kernel": torch.stack([slope, curvature], -1),
         }
+
+    def _weighted_sums(
+        self, block: Block, responsibilities: Tensor, levelled: _Levelled
+    ) -> tuple[Tensor, Tensor]:
+        """With r = θ / (θ + μ), the sums [3, S K, m] of r, (y + θ) r and (y + θ) r² over the units.
+
+        Also each unit's sum of (y + θ) r - θ, [S K, n]. All are weighted by the responsibilities.
+        """
+        size = self.group.log_size.exp().view(-1, 1)
+        sums = size.new_zeros(3, *levelled.rates.shape)
+        by_unit = torch.zeros_like(responsibilities)
+        step = _PIECE[size.device.type] // block.length + 1
+        for pairs in _pairs_that_count(responsibilities).split(step):
+            component = pairs // len(block)
+            unit = pairs % len(block)
+            share = responsibilities.take(pairs).unsqueeze(1)
+            own_size = size[component]
+            rest = levelled.rates.index_select(0, component)
+            rest.mul_(levelled.levels.take(pairs).unsqueeze(1)).add_(1).reciprocal_()
+            weighted = rest * (share if self.dataset.complete else share * block.mask[unit])
+            sums[0].index_add_(0, component, weighted)
+            weighted.mul_(block.values.index_select(0, unit).add_(own_size))
+            sums[1].index_add_(0, component, weighted)
+            by_unit.put_(pairs, weighted.sum(1) - (share * own_size)[:, 0] * block.counts[unit])
+            sums[2].index_add_(0, component, weighted.mul_(rest))
+        return sums, by_unit
 
     def maximize(self, statistics: Statistics, terms: CountTerms) -> None:
         if terms.phase.first:
@@ -184,6 +195,9 @@ class DispersionSolver(CellSolver):
         slot.set(slot.bounded(slot.get() + step.clamp(-1.5, 1.5)))
 
 
-def _apply(sparse: Tensor, vectors: Tensor) -> Tensor:
-    """A sparse matrix times each of the vectors [S, K, ·]."""
-    return (sparse @ vectors.flatten(0, 1).T.contiguous()).T.unflatten(0, vectors.shape[:2])
+def _pairs_that_count(responsibilities: Tensor) -> Tensor:
+    """Flat positions. Most units are far from most components, which a CPU can exploit."""
+    if not plain(responsibilities):
+        return torch.arange(responsibilities.numel(), device=responsibilities.device)
+    least = _NEGLIGIBLE * responsibilities.amax(1, keepdim=True)
+    return torch.from_numpy(np.flatnonzero((responsibilities >= least).numpy()))

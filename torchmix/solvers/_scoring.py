@@ -48,7 +48,7 @@ class ScoringSolver(Solver[CountTerms, Any]):
     def rounding(self) -> float:
         # Terms of size y log y cancel, which matters for counts in the millions.
         chunks = self.dataset.layout.table.chunks()
-        return 4e-16 * sum(float(chunk.xlogy(chunk).nansum()) for _, chunk in chunks)
+        return 1e-15 * sum(float(chunk.xlogy(chunk).nansum()) for _, chunk in chunks)
 
     def terms(self, phase: Phase) -> CountTerms:
         return CountTerms(phase)
@@ -62,7 +62,8 @@ class ScoringSolver(Solver[CountTerms, Any]):
         group = self.group
         responsibilities = responsibilities.double()
         statistics = {"size": responsibilities.sum(-1)}
-        statistics |= self._summed(block, responsibilities, *self._by_value(block, terms.phase))
+        by_value = self.by_value(block, group.eta(block), terms.phase)
+        statistics |= self._summed(block, responsibilities, *by_value)
         if self.newton is None or terms.phase.first:
             return statistics
         return statistics | self.newton.statistics(
@@ -75,10 +76,9 @@ class ScoringSolver(Solver[CountTerms, Any]):
         score = information * (guess - eta)
         return score, information.expand_as(score)
 
-    def _by_value(self, block: Block, phase: Phase) -> tuple[Tensor, Tensor]:
+    def by_value(self, block: Block, eta: Tensor, phase: Phase) -> tuple[Tensor, Tensor]:
         """The score and the information of each value's predictor, [S, K, n, m]."""
         group = self.group
-        eta = group.eta(block)
         if phase.first:
             score, information = self.toward_guess(block.values, group.exposure(block), eta)
         else:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..data._table import index_like
 from ._race import Stage
 from ._search import Search, run_together
 
@@ -70,6 +71,18 @@ class Ladder:
                         search.report(f"moves, round {turn + 1}")
                         entries[count].append(search.moves(proposals[count]))
                 self._run(entries, 2)
+
+    def adopt(self, count: int, rivals: Sequence[Search]) -> None:
+        """Start from the clusters of other models, where they have the same units and groups."""
+        search = self.searches[count]
+        ids = search.problem.dataset.layout.table.units.index
+        entries = []
+        for rival in rivals:
+            positions = rival.problem.dataset.layout.table.units.index.get_indexer(ids)
+            if rival.problem.sizes == search.problem.sizes and (positions >= 0).all():
+                joint = rival.log_joint()
+                entries.append(joint[None, :, index_like(positions, joint)].softmax(1))
+        self._run({count: entries if search.rounds else []}, 2)
 
     def _borrow(self, count: int, proposals: int) -> list[Tensor]:
         """From the neighbours that have improved since they last lent."""

@@ -28,7 +28,7 @@ _MOST_ELEMENTS = 2**25
 _SHORT = 8
 _MEDIUM = 15
 _LONG = 150
-PATIENCE = 3  # rounds of moves that may fail in a row
+_PATIENCE = 3  # rounds of moves that may fail in a row
 _MOST_ROUNDS = 40
 _AGREEING = 3  # starts at the best optimum, after which one round is enough
 _SAME = 0.1
@@ -76,6 +76,7 @@ class Search:
         affordable = _BATCH_ELEMENTS // self.cost
         batch = int(np.clip(affordable, 8, 64))
         several = problem.density.n_components - problem.mixing.n_noise > 1
+        self.persistence = int(np.clip(affordable, _PATIENCE, 3 * _PATIENCE))
         self.short = _SHORT if affordable >= 2 else _SHORT - 3
         self.proposals = max(batch // 2, min(16, 2 * affordable), 8)
         self.starts = batch if settings.starts == "auto" else int(settings.starts)
@@ -100,7 +101,7 @@ class Search:
     def improve(self) -> None:
         """Rounds of moves, until some in a row have failed."""
         for turn in range(self.rounds):
-            if self.settled(PATIENCE):
+            if self.settled(_PATIENCE):
                 break
             self.report(f"moves, round {turn + 1}")
             run_together([self], [self.moves(self.proposals)], 2)
@@ -176,6 +177,10 @@ class Search:
             "moves_at_best": self._at_best(self.move_scores),
             "pilot_units": self.problem.n_units,
         }
+
+    def patience(self) -> int:
+        """For the likely winner of a selection: more, if moves are cheap and have often paid."""
+        return self.persistence if self.accepted_moves >= _PATIENCE else _PATIENCE
 
     def unrepeated(self) -> bool:
         """Whether several runs were finished, and only one reached the best optimum."""
