@@ -212,6 +212,7 @@ def test_singular_components_are_floored_or_dropped(layer, flaw):
             tm.Profiles.from_matrix(values),
             values[:, 0] > (0 if flaw == "constant column" else 5),
         )
+    assert result.converged or flaw != "constant column"
     assert np.isfinite(result.bic)
     assert np.isfinite(result.probabilities).all(axis=None)
     assert np.isfinite(result.parameters()["estimate"]).all()

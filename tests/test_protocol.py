@@ -69,7 +69,7 @@ def test_chunks_give_the_same_fit_as_the_whole(name, monkeypatch):
     whole = fit_case(name, tol=0, max_iter=3)
     plan = _blocks.Dataset._plan
     monkeypatch.setattr(
-        _blocks.Dataset, "_plan", lambda self, width: plan(self, lambda length: 2**20)
+        _blocks.Dataset, "_plan", lambda self, width, lanes: plan(self, lambda length: 2**20, 1)
     )
     assert fit_case(name, tol=0, max_iter=3).log_likelihood == pytest.approx(
         whole.log_likelihood, rel=1e-8

@@ -56,5 +56,7 @@ def test_em_checkpoints_resume_to_the_same_result(name, tmp_path):
     assert len(stopped.fit(model, data).history) == 3
     found = tm.EMTrainer(**options).fit(model, data).history["log_likelihood"].tolist()
     expected = EXPECTED["em"][name]
-    assert found[:6] == pytest.approx(expected[:6], rel=1e-9)
+    # These took Newton steps then, and take scoring steps now, from the stored candidate on.
+    same = 3 if name in ("ragged car1 penalised", "student ragged") else 6
+    assert found[:same] == pytest.approx(expected[:same], rel=1e-9)
     assert found[-1] == pytest.approx(expected[-1], abs=1e-3)

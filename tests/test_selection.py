@@ -1,8 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 import torchmix as tm
 from torchmix import means
+from torchmix.fitting._bar import Bar
+from torchmix.fitting._estimation import Estimation
+from torchmix.training._race import Stage
+from torchmix.training._search import run_together
+
+from .zoo import CASES, dataset
 
 GENES = tm.simulate.time_course(200)
 TRAINER = tm.EMTrainer(seed=0, starts=8)
@@ -143,3 +152,56 @@ def test_the_bootstrap_test_rejects_only_too_few_components():
     result = tm.bootstrap_test(fit(data, 2), 19)
     assert result.p_value > 0.05
     assert len(np.unique(result.null_statistics)) == 19
+
+
+def test_fits_that_cannot_win_are_brief_and_say_so_and_the_choice_is_the_same():
+    data = tm.simulate.time_course(240)
+    model = tm.Mixture(tm.Gaussian(1))
+    screened, thorough = (
+        tm.select(model, data, components=range(1, 9), trainer=tm.EMTrainer(seed=0, **options))
+        for options in ({}, {"moves": 3})
+    )
+    assert screened.best.bic == pytest.approx(thorough.best.bic, abs=1e-3)
+
+    def brief(selection):
+        return [k for (_, k), fit in selection.fits.items() if "briefly" in " ".join(fit.warnings)]
+
+    assert 2 in brief(screened)
+    assert screened.best.n_components not in brief(screened)
+    assert brief(thorough) == []
+
+
+@pytest.mark.parametrize("name", CASES)
+@torch.no_grad()
+def test_a_start_ends_alike_in_its_own_batch_and_padded_in_a_larger_one(name):
+    kind, build = CASES[name]
+    settings = tm.EMTrainer(seed=0, min_weight=0)
+    estimation = Estimation(settings, build(), dataset(kind)[0]._table, Bar(False))
+    first, *others = estimation.template.sizes
+    alone, padded, wide = (estimation.new_search([first + more, *others]) for more in (0, 0, 1))
+    entries = alone.fresh(1)
+    stages = [Stage(replace(alone.rules, max_iter=1, tol=0.0), 1)]
+    run_together([alone], [entries], 1, stages=stages)
+    run_together([padded, wide], [entries, wide.fresh(1)], 1, stages=stages)
+    assert padded.score == pytest.approx(alone.score, abs=1e-4)
+    np.testing.assert_allclose(
+        padded.log_joint().exp(), alone.log_joint().exp(), rtol=1e-3, atol=1e-9
+    )
+
+
+def test_an_optimum_that_was_reached_only_once_is_warned_of():
+    data = tm.Profiles.from_matrix(np.random.default_rng(0).normal(size=(300, 10)))
+    trainer = tm.EMTrainer(seed=0, starts=4, tol=1e-6)
+    with pytest.warns(tm.TorchmixWarning, match="only once"):
+        trainer.fit(tm.Mixture(tm.Gaussian(8)), data)
+    assert not trainer.fit(tm.Mixture(tm.Gaussian(2)), blobs(0, 8)).warnings
+
+
+def test_the_optima_of_one_k_are_ranked_by_likelihood():
+    """By BIC, a start that merges two clusters and spends a spline on a few flat genes wins."""
+    data = tm.simulate.integrated_ar(seed=0)
+    flat = tm.StudentT(1, means.Constant(), random=tm.RandomEffects("1"))
+    model = tm.Mixture(tm.Gaussian(15, means.ThinPlate(16)), flat)
+    trainer = tm.EMTrainer(seed=0, tol=1e-6)
+    truth = trainer.fit(model, data, data.units["component"])
+    assert trainer.fit(model, data).log_likelihood > truth.log_likelihood - 0.1

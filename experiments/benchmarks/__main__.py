@@ -5,14 +5,18 @@ from __future__ import annotations
 import argparse
 import os
 import warnings
+from collections.abc import Callable
 
 import torch
 
 import torchmix as tm
 
-from . import counts, devices, full, grid, mixed, scale, splines
+from . import counts, devices, full, grid, jobs, mixed, scale, splines
+from .measure import processor
 
-BENCHMARKS = {
+BENCHMARKS: dict[str, Callable[[], None]] = {
+    "jobs": jobs.run,
+    "optima": jobs.run_optima,
     "splines": splines.run,
     "grid": grid.run,
     "mixed": mixed.run,
@@ -37,6 +41,7 @@ def main() -> None:
         parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", tm.TorchmixWarning)
     print(f"torchmix {tm.__version__}, torch {torch.__version__}, {os.cpu_count()} cores")
+    print(processor())
     for name in names:
         print(f"\n== {name}", flush=True)
         BENCHMARKS[name]()

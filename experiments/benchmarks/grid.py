@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-import torch
 
 import torchmix as tm
 
@@ -21,14 +20,12 @@ def _model(kind: str) -> tm.Mixture:
 
 
 def _bare_products(features: int, chunk: int) -> float:
-    """The E-step's product and the statistics' product alone, on features made beforehand."""
-    blocks = [
-        torch.rand(min(chunk, ROWS - i), features, dtype=torch.float64)
-        for i in range(0, ROWS, chunk)
-    ]
-    weights = torch.rand(features, COMPONENTS, dtype=torch.float64)
+    """The two products of a pass alone, in NumPy, on features made beforehand."""
+    generator = np.random.default_rng(0)
+    blocks = [generator.random((min(chunk, ROWS - i), features)) for i in range(0, ROWS, chunk)]
+    weights = generator.random((features, COMPONENTS))
     by_row = timed(lambda: [(block @ weights).T @ block for block in blocks], 7)[0]
-    blocks = [block.T.contiguous() for block in blocks]
+    blocks = [block.T.copy() for block in blocks]
     return min(by_row, timed(lambda: [(weights.T @ block) @ block.T for block in blocks], 7)[0])
 
 
@@ -67,7 +64,7 @@ def run() -> None:
         show(
             "  ours over the two bare products, whole",
             f"{ours / whole:.2f} ({whole * 1e3:.0f} ms)",
-            "2, aim 1.5",
+            "1.5",
         )
         show(
             "  ours over the same, in cache-sized chunks",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import multiprocessing
+import platform
 import shutil
 import subprocess
 import tempfile
@@ -24,6 +25,13 @@ T = TypeVar("T")
 
 def show(what: str, figure: str, target: str = "") -> None:
     print(f"{what:<58} {figure}" + (f"   (target: {target})" if target else ""), flush=True)
+
+
+def processor() -> str:
+    about = Path("/proc/cpuinfo")
+    lines = about.read_text().splitlines() if about.exists() else []
+    names = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

@@ -30,10 +30,15 @@ tasks <- list(
                     control = list(minprior = 0, iter.max = iterations, tolerance = 0)))
     }))
   },
+  Mclust = function() {
+    seconds <- system.time(fit <- Mclust(as.matrix(given), verbose = FALSE))[["elapsed"]]
+    data.frame(seconds = seconds, model = fit$modelName, k = fit$G, bic = -fit$bic)
+  },
   mclust = function() {
     values <- as.matrix(given[names(given) != "label"])
     do.call(rbind, lapply(mclust.options("emModelNames"), function(model) {
-      control <- emControl(tol = c(0, sqrt(.Machine$double.eps)), itmax = c(20, 1000))
+      # Two inner iterations in each M-step, as torchmix has.
+      control <- emControl(tol = c(0, sqrt(.Machine$double.eps)), itmax = c(20, 2))
       seconds <- system.time(
         fit <- suppressWarnings(me(data = values, modelName = model, z = unmap(given$label), control = control))
       )[["elapsed"]]

@@ -119,7 +119,10 @@ def floor_matrix(matrix: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
         if not failed.numpy().any():
             return matrix, matrix.new_zeros(matrix.shape[:-2])
     root = floors.sqrt()
-    values, vectors = eigh(matrix / outer(root, root))
+    relative = matrix / outer(root, root)
+    vectors = eigh(relative)[1]
+    # The solver's own small eigenvalues carry the rounding error of its large ones.
+    values = (relative @ vectors * vectors).sum(-2)
     vectors = root.unsqueeze(-1) * vectors
     lacking = vectors * (1 - values).clamp_min(0).unsqueeze(-2) @ vectors.mT
     return matrix + lacking, count_floored(values, 1.0)

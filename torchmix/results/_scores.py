@@ -23,7 +23,7 @@ from ..mixture._density import MixtureDensity
 UNUSABLE = -1
 UNCERTAIN = -2
 # Above this many, a fit computes its probabilities only when they are asked for.
-_PROBABILITIES_KEPT = 2**22
+_PROBABILITIES_KEPT = 2**25
 
 
 @dataclass(frozen=True)

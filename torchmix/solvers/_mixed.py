@@ -63,6 +63,7 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
 
     def prepare(self) -> None:
         super().prepare()
+        self.warm_passes = 4
         if self.effects is not None:
             root = self.effects.root
             self.basis = self.effects.factor(identity(root.shape[-1], root))
