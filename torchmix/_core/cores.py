@@ -88,19 +88,25 @@ def lanes() -> int:
     return max(_thread.lanes, 1)
 
 
+@contextmanager
+def one_lane() -> Iterator[None]:
+    """For work that has a core of its own, and no more."""
+    before = _thread.lanes
+    _thread.lanes = 1
+    try:
+        yield
+    finally:
+        _thread.lanes = before
+
+
 def spread(work: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
     """Without gradients. The pieces must change nothing that they share."""
     if lanes() == 1 or len(pieces) < 2 or _thread.pool is None:
         return [work(piece) for piece in pieces]
 
     def alone(piece: T) -> R:
-        before = _thread.lanes
-        _thread.lanes = 1
-        try:
-            with torch.no_grad(), np.errstate(all="ignore"):
-                return work(piece)
-        finally:
-            _thread.lanes = before
+        with one_lane(), torch.no_grad(), np.errstate(all="ignore"):
+            return work(piece)
 
     others = [_thread.pool.submit(alone, piece) for piece in pieces[1:]]
     try:
@@ -122,6 +128,13 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         return torch.from_numpy(left.numpy() @ right.numpy())
     product = left.numpy().reshape(-1, len(right)) @ right.numpy()
     return torch.from_numpy(product.reshape(*left.shape[:-1], -1))
+
+
+def empty(shape: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> Tensor:
+    """NumPy asks the system for huge pages, which are quicker to fill and to read."""
+    if not plain(like):
+        return like.new_empty(shape, dtype=dtype)
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
 def exp_(tensor: Tensor) -> Tensor:

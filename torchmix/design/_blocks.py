@@ -221,6 +221,10 @@ class Dataset:
         part.__dict__.pop("_order", None)
         return part
 
+    def forget_blocks(self) -> None:
+        """Free their memory. They are made again if they are needed."""
+        self._kept.clear()
+
     def extent(self, key: str) -> tuple[float, float]:
         """The range of the first column of an encoded array."""
         column = self._encoded[key][:, 0]

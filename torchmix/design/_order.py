@@ -22,7 +22,8 @@ def pilot_table(
     layout = dataset.layout
     usable = np.flatnonzero(layout.counts > 0)
     pieces = collective.gather(fingerprints(layout, dataset.scaling, collective))
-    order = np.argsort(np.concatenate(pieces), kind="stable")
+    keys = np.concatenate(pieces)
+    order = np.argsort(keys, kind="stable" if len(keys) <= size else None)
     if len(order) > size:
         order = order[np.sort(generator.choice(len(order), size, replace=False, shuffle=False))]
     if collective.size == 1:

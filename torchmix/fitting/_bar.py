@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from types import TracebackType
 from typing import Any
@@ -12,6 +13,7 @@ class Bar:
 
     def __init__(self, setting: bool | str, total: int | None = None) -> None:
         self.title = ""
+        self._process = os.getpid()  # a fork must not wait for a lock of its parent's threads
         self._bar: Any = None
         if setting is True or (
             setting == "auto" and sys.stderr is not None and sys.stderr.isatty()
@@ -37,7 +39,7 @@ class Bar:
             self._bar.stop()
 
     def say(self, text: str) -> None:
-        if self._bar is not None:
+        if self._bar is not None and os.getpid() == self._process:
             self._bar.update(self._task, description=self.title + text)
 
     def advance(self) -> None:

@@ -263,7 +263,7 @@ class Estimation:
             settings={**recorded(settings), "seed": self.seed, "tol": rules.tol},
             search=account,
             warnings=self.notes + _notes.of_search(search, brief),
-            forgone=0.0 if search is None else search.forgone_gain(),
+            forgone=0.0 if search is None else search.found.forgone_gain(),
         )
         with problem.on_cores():
             return conclude(

@@ -36,10 +36,10 @@ def of_data(density: MixtureDensity, table: Table) -> list[str]:
 def of_search(search: Search | None, brief: bool) -> list[str]:
     if brief:
         return [
-            "This fit was far behind the best of its selection, so it was searched only briefly. "
+            "This fit was behind the best of its selection, so it was searched only briefly. "
             "Fit it by itself before you use it."
         ]
-    if search is not None and search.unrepeated():
+    if search is not None and search.found.unrepeated():
         return [
             "The search reached its best optimum only once, so another seed may give other "
             "clusters. Raise starts= and moves=, or compare a few seeds."

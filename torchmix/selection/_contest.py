@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from .._core import forks
 from ..design._layout import Layout
 from ..em._problem import Problem
 from ..fitting._estimation import Estimation
 from ..mixture._complexity import count_parameters
+from ..training._findings import Findings
 from ..training._ladder import Ladder
 from ..training._race import by_likelihood
+from ..training._search import Search
 from ..training._settings import Settings
 from ._cautions import Key
 
 # A fit this close to the leader, in half the criterion, is always searched in full.
 _MARGIN = 10.0
 _FEW = 5  # fits, all of which are
+_AT_ONCE = 2  # models that are searched in full before the leader is named again
+_ELEMENTS = 8_000_000  # the summed cost of the fits that are, besides a leader
 _POLISHED = 0.03  # the share of all fits that get the most moves
 _STARTS = 16  # at most, for each such fit
 
@@ -28,6 +33,32 @@ class Entrant:
 
     estimation: Estimation
     ladder: Ladder
+
+    def forkable(self) -> bool:
+        """Whether a fork can work on it, with no harm to a user's code or other processes."""
+        estimation = self.estimation
+        return estimation.collective.size == 1 and not estimation.settings.callbacks
+
+
+Task = tuple[str, list[int]]  # a model's name, and some of its K
+
+
+def search_apart(
+    entrants: Mapping[str, Entrant],
+    tasks: Sequence[Task],
+    search: Callable[[Ladder, list[int]], None],
+) -> Iterator[str]:
+    """Run each task on a core of its own. Yields the names as they end."""
+
+    def work(task: Task) -> dict[int, Findings]:
+        name, counts = task
+        search(entrants[name].ladder, counts)
+        return entrants[name].ladder.findings(counts)
+
+    forkable = all(entrant.forkable() for entrant in entrants.values())
+    for (name, _), findings in forks.apart(work, tasks, forkable):
+        entrants[name].ladder.take_over(findings)
+        yield name
 
 
 def screens(settings: Settings, criterion: str) -> bool:
@@ -53,49 +84,56 @@ class Contest:
 
     def run(self) -> None:
         """After a glance at every fit, search the likely winners in full, the best model first."""
-        while True:
-            merits = self.merits()
-            if not merits:
-                return
-            leader = max(merits, key=merits.__getitem__)
-            waiting = [
-                key
-                for key, merit in merits.items()
-                if key not in self.thorough
-                and (len(merits) <= _FEW or merit + self._hope(key) > merits[leader])
-            ]
-            if not waiting:
-                break
-            name = max(waiting, key=merits.__getitem__)[0]
-            counts = [count for other, count in waiting if other == name]
-            self.entrants[name].ladder.deepen(counts, patience=1, most=_STARTS)
-            self.thorough.update((name, count) for count in counts)
+        while tasks := self._contenders():
+            self._search(tasks, lambda ladder, counts: ladder.deepen(counts, 1, _STARTS))
+            self.thorough.update((name, count) for name, counts in tasks for count in counts)
         self._polish()
+
+    def _contenders(self) -> list[Task]:
+        merits = self.merits()
+        ranked = sorted(merits, key=merits.__getitem__, reverse=True)
+        spent = sum(self._of(key).cost for key in self.thorough)
+        chosen: dict[str, list[int]] = {}
+        for key in (key for key in ranked if key not in self.thorough):
+            name, count = key
+            cost = self._of(key).cost
+            hopeful = merits[key] + self._hope(key) > merits[ranked[0]]
+            affordable = spent + cost <= _ELEMENTS or key in ranked[:2]
+            wanted = len(merits) <= _FEW or (hopeful and affordable)
+            if wanted and (name in chosen or len(chosen) < _AT_ONCE):
+                chosen.setdefault(name, []).append(count)
+                spent += cost
+        return [(name, sorted(counts)) for name, counts in chosen.items()]
 
     def _polish(self) -> None:
         """More moves for the best few, and the clusters that other models found at their K."""
         merits = self.merits()
         ranked = sorted(merits, key=merits.__getitem__, reverse=True)
-        best = ranked[: math.ceil(_POLISHED * len(ranked))]
-        for name in dict.fromkeys(name for name, _ in best):
-            counts = sorted(k for other, k in best if other == name and (name, k) in self.thorough)
-            ladder = self.entrants[name].ladder
-            for count in counts:
-                rivals = [other for other, k in ranked if k == count and other != name]
-                ladder.adopt(
-                    count, [self.entrants[other].ladder.searches[count] for other in rivals]
-                )
-            if counts:
-                patience = max(ladder.searches[count].patience() for count in counts)
-                ladder.improve(counts, patience, 2 * _STARTS)
+        best = [key for key in ranked[: math.ceil(_POLISHED * len(ranked))] if key in self.thorough]
+        for name, count in best:
+            rivals = [self._of(key) for key in ranked if key[1] == count and key[0] != name]
+            self.entrants[name].ladder.adopt(count, rivals)
+
+        def improve(ladder: Ladder, counts: list[int]) -> None:
+            patience = ladder.searches[counts[0]].patience()
+            ladder.improve(counts, patience, 2 * _STARTS, borrow=False)
+
+        self._search([(name, [count]) for name, count in best], improve)
+
+    def _search(self, tasks: list[Task], search: Callable[[Ladder, list[int]], None]) -> None:
+        for _ in search_apart(self.entrants, tasks, search):
+            pass
+
+    def _of(self, key: Key) -> Search:
+        return self.entrants[key[0]].ladder.searches[key[1]]
 
     def merits(self) -> dict[Key, float]:
         """Minus half the criterion that each fit would have on all the data."""
         for name, entrant in self.entrants.items():
             for count, search in entrant.ladder.searches.items():
                 known = self._merits.get((name, count))
-                if search.best is not None and (known is None or known[1] != search.score):
-                    self._merits[name, count] = self._merit(entrant, count), search.score
+                if search.best is not None and (known is None or known[1] != search.found.score):
+                    self._merits[name, count] = self._merit(entrant, count), search.found.score
         return {key: merit for key, (merit, _) in self._merits.items()}
 
     def _merit(self, entrant: Entrant, count: int) -> float:
@@ -119,7 +157,7 @@ class Contest:
         name, count = key
         entrant = self.entrants[name]
         near = [own for k, own in entrant.ladder.searches.items() if abs(k - count) <= 1]
-        gaps = [own.score - score for own in near for score in own.start_scores[1:2]]
+        gaps = [own.found.score - score for own in near for score in own.found.start_scores[1:2]]
         pilot = near[0].problem
         regular = [gap for gap in gaps if gap < 10 * pilot.n_values]  # a spike is no optimum
         ratio = entrant.estimation.whole.n_units / pilot.n_units

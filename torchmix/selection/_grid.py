@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._core import cores
+from .._core import cores, forks
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._model import Mixture
@@ -18,12 +18,15 @@ from ..fitting._bar import Bar
 from ..fitting._estimation import Estimation
 from ..fitting._trainer import run_job
 from ..mixture._complexity import varied_group
+from ..mixture._density import MixtureDensity
 from ..mixture._encoding import dataset_for
 from ..results._fit import Fit
+from ..results._record import Record
+from ..results._scores import Scores
 from ..training._ladder import Ladder
 from ..training._settings import Settings, resolve_device
 from ._cautions import Key
-from ._contest import Contest, Entrant, charge_of, screens
+from ._contest import Contest, Entrant, charge_of, screens, search_apart
 
 
 def fit_grid(
@@ -45,19 +48,26 @@ def _fit_all(
     screening = screens(settings, criterion) and len(models) * len(counts) > 1
     entrants: dict[str, Entrant] = {}
     contest = Contest(entrants, criterion)
+    device = resolve_device(settings.device)
+
+    def search(ladder: Ladder, counts: list[int]) -> None:
+        if screening:
+            ladder.glance()
+        else:
+            ladder.deepen(counts, patience=2)
+
     with Bar(collective.rank == 0 and settings.progress, len(models) * (1 + len(counts))) as bar:
         try:
-            with cores.by_block(resolve_device(settings.device)):
+            with cores.by_block(device):
                 for name, model in models.items():
-                    bar.title = f"{name}: " if len(models) > 1 else ""
                     entrants[name] = _enter(
                         model, counts, criterion, settings, table, bar, collective
                     )
-                    ladder = entrants[name].ladder
-                    if screening:
-                        ladder.glance()
-                    else:
-                        ladder.deepen(list(ladder.searches), patience=2)
+                tasks = [(name, list(own.ladder.searches)) for name, own in entrants.items()]
+                for name in search_apart(
+                    entrants, tasks[::-1], search
+                ):  # the dearest is often last
+                    bar.say(f"searched {name}")
                     bar.advance()
                 if screening:
                     bar.title = "the best fits: "
@@ -65,9 +75,9 @@ def _fit_all(
         except KeyboardInterrupt:
             if not any(_found(entrant) for entrant in entrants.values()):
                 raise
-            for entrant in entrants.values():
-                entrant.estimation.interrupted = True
-        return _finish_all(entrants, contest.thorough if screening else None, bar)
+            _interrupt(entrants)
+        with cores.by_block(device, wanted=_all_small(entrants)):
+            return _finish_all(entrants, contest.thorough if screening else None, bar)
 
 
 def _enter(
@@ -101,24 +111,59 @@ def _found(entrant: Entrant) -> list[int]:
     return [count for count, search in entrant.ladder.searches.items() if search.best is not None]
 
 
+def _interrupt(entrants: dict[str, Entrant]) -> None:
+    for entrant in entrants.values():
+        entrant.estimation.interrupted = True
+
+
+def _all_small(entrants: dict[str, Entrant]) -> bool:
+    """Whether the final runs are no larger than the searches, and so may have a core each."""
+    return all(
+        own.forkable()
+        and own.estimation.pilot.dataset.layout.n_units == own.estimation.whole.n_units
+        for own in entrants.values()
+    )
+
+
 def _finish_all(entrants: dict[str, Entrant], thorough: set[Key] | None, bar: Bar) -> list[Fit]:
-    """It empties `entrants` as it goes, to free each model's blocks of data."""
-    fits = []
-    interrupted = False
-    for name in list(entrants):
-        entrant = entrants.pop(name)
-        estimation = entrant.estimation
-        estimation.interrupted |= interrupted
-        searches = entrant.ladder.searches
-        for count in _found(entrant) if estimation.interrupted else searches:
-            bar.title = f"K = {count}: "
-            brief = thorough is not None and (name, count) not in thorough
-            fit = estimation.finish(searches[count], brief=brief and searches[count].iterates)
-            fit._record.settings.update(name=name, group=entrant.ladder.group, k=count)
-            fits.append(fit)
+    def finish(key: Key) -> tuple[MixtureDensity, Scores, Record]:
+        name, count = key
+        entrant = entrants[name]
+        search = entrant.ladder.searches[count]
+        brief = thorough is not None and key not in thorough and search.iterates
+        bar.title = f"K = {count}: "
+        fit = entrant.estimation.finish(search, brief=brief)
+        fit._record.settings.update(name=name, group=entrant.ladder.group, k=count)
+        if entrant.estimation.interrupted:
+            _interrupt(entrants)
+        if count == max(entrant.ladder.searches):
+            entrant.estimation.dataset.forget_blocks()
+        return fit._density, fit._scores, fit._record
+
+    keys = [
+        (name, count)
+        for name, own in entrants.items()
+        for count in (_found(own) if own.estimation.interrupted else own.ladder.searches)
+    ]
+    fits: dict[Key, Fit] = {}
+
+    def collect(apart: bool) -> None:
+        for key, (density, scores, record) in forks.apart(
+            finish, [key for key in keys if key not in fits], apart
+        ):
+            estimation = entrants[key[0]].estimation
+            table = estimation.table
+            fits[key] = Fit(
+                density, table, table.units.index, scores, record, estimation.collective
+            )
             bar.advance()
-        interrupted = estimation.interrupted
-    return fits
+
+    try:
+        collect(apart=len(keys) > 2)
+    except KeyboardInterrupt:
+        _interrupt(entrants)
+        collect(apart=False)
+    return [fits[key] for key in keys]
 
 
 def cross_validate(

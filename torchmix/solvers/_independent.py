@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.cores import matmul
+from .._core.cores import empty, matmul
 from .._core.layer import LOG_2PI
 from .._core.newton import Statistics
 from ..components._gaussian import Gaussian
@@ -110,7 +110,7 @@ class IndependentSolver(
 
     def features(self, block: Block) -> Tensor:
         def compute() -> Tensor:
-            features = self.dataset.one.new_empty(sum(self.rows), len(block), dtype=self.dtype)
+            features = empty((sum(self.rows), len(block)), self.dataset.one, self.dtype)
             values, squares, observed, one = features.split(self.rows)
             block.scale_into(values.T)
             if not self.complete:

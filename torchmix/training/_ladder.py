@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ..data._table import index_like
+from ._findings import Findings
 from ._race import Stage
 from ._search import Search, run_together
 
 # One more K joins a batch if the padding that it adds costs less than a batch of its own.
 _PADDING_ELEMENTS = 1_300_000
 _MOST_ELEMENTS = 2**24
+_MOVE_ELEMENTS = 12_000_000  # the rounds of moves of a dear model, times its cost
 _GLANCE = 4  # the most starts of each kind in a glance at one K; dear models get half
 
 
@@ -25,7 +27,13 @@ class Ladder:
     def __init__(self, searches: dict[int, Search], group: int) -> None:
         self.searches = searches
         self.group = group
-        self._lent: dict[tuple[int, int], float] = {}  # the lender's score at the time
+
+    def findings(self, counts: Iterable[int]) -> dict[int, Findings]:
+        return {count: self.searches[count].found for count in counts}
+
+    def take_over(self, findings: dict[int, Findings]) -> None:
+        for count, found in findings.items():
+            self.searches[count].found = found
 
     def glance(self) -> None:
         """A few starts at each K on the way up, and a few from its neighbours on the way down."""
@@ -55,28 +63,31 @@ class Ladder:
             else:
                 searches[band[0]].start(starts[band[0]])
         for count in counts:
-            searches[count].failures = 0
+            searches[count].found.failures = 0
         self.improve(counts, patience, most)
 
-    def improve(self, counts: Sequence[int], patience: int, most: int) -> None:
+    def improve(self, counts: Sequence[int], patience: int, most: int, borrow: bool = True) -> None:
         searches = self.searches
         proposals = {count: min(searches[count].proposals, most // 2) for count in counts}
-        for turn in range(max(searches[count].rounds for count in counts)):
+        rounds = max(searches[count].rounds for count in counts)
+        if most < sys.maxsize:
+            rounds = min(rounds, max(_MOVE_ELEMENTS // searches[max(counts)].cost, 3))
+        for turn in range(rounds):
             for band in self._bands(counts, max(proposals.values())):
                 entries = {}
                 for count in band:
                     search = searches[count]
-                    entries[count] = self._borrow(count, proposals[count] // 2)
-                    if search.rounds and not search.settled(patience):
+                    entries[count] = self._borrow(count, proposals[count] // 2) if borrow else []
+                    if search.rounds and not search.found.settled(patience):
                         search.report(f"moves, round {turn + 1}")
                         entries[count].append(search.moves(proposals[count]))
                 self._run(entries, 2)
 
     def adopt(self, count: int, rivals: Sequence[Search]) -> None:
-        """Start from the clusters of other models, where they have the same units and groups."""
+        """Start from the neighbours, and from other models with the same units and groups."""
         search = self.searches[count]
         ids = search.problem.dataset.layout.table.units.index
-        entries = []
+        entries = self._borrow(count, search.proposals // 2)
         for rival in rivals:
             positions = rival.problem.dataset.layout.table.units.index.get_indexer(ids)
             if rival.problem.sizes == search.problem.sizes and (positions >= 0).all():
@@ -87,16 +98,14 @@ class Ladder:
     def _borrow(self, count: int, proposals: int) -> list[Tensor]:
         """From the neighbours that have improved since they last lent."""
         search = self.searches[count]
-        found = []
-        for other in (count - 1, count + 1) if search.rounds else ():
-            lender = self.searches.get(other)
-            if (
-                lender is not None
-                and lender.score > self._lent.get((other, count), -torch.inf) + search.same
-            ):
-                self._lent[other, count] = lender.score
-                found.append(search.borrowed(lender, self.group, proposals))
-        return found
+        lent = search.found.lent
+        entries = []
+        for other in sorted({count - 1, count + 1} & set(self.searches)) if search.rounds else ():
+            lender = self.searches[other]
+            if lender.found.score > lent.get(other, -torch.inf) + search.found.same:
+                lent[other] = lender.found.score
+                entries.append(search.borrowed(lender, self.group, proposals))
+        return entries
 
     def _bands(self, counts: Iterable[int], starts: int) -> Iterator[list[int]]:
         band: list[int] = []

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.cores import matmul
 from .._core.linalg import TINY, eigh, outer
 from ..mixture._density import MixtureDensity
 from ._kmeans import draw, kmeans
@@ -36,8 +37,8 @@ def _split_gains(posterior: Tensor, points: Tensor) -> Tensor:
     """[K] how far each component's points stretch along one axis, beyond what chance gives."""
     mass = posterior.sum(-1) + TINY
     size = points.shape[1]
-    center = posterior @ points / mass[:, None]
-    products = torch.stack([(points.T * share) @ points for share in posterior])
+    center = matmul(posterior, points) / mass[:, None]
+    products = torch.stack([matmul(points.T * share, points) for share in posterior])
     covariance = products / mass[:, None, None] - outer(center, center)
     eigenvalues = eigh(covariance)[0].clamp_min(1e-12)
     if size < 4:  # too few axes to compare, so go by the total spread
@@ -68,19 +69,19 @@ def propose(
     moves = _Moves(joint, ~density.mixing.noise, count, generator)
     each = moves.each
     victims = moves.choose_victims(victim)
-    merging = (each % 4 == 3)[:, None, None]
-    freed = torch.where(merging, moves.merge(victims), without_each(joint, victims))
+    proposals = without_each(joint, victims)
+    proposals[3::4] = moves.merge(victims[3::4])
 
     views = seeder.views(seeder.richest, count, True)
     points = views[torch.tensor(generator.permutation(count), device=joint.device)]
-    targets = moves.choose_targets(victims, seeder.points[seeder.richest])
-    half = moves.split(freed[each, targets], points)
-    near = moves.reseed(freed, points)
-
-    splitting = (each % 2 == 1)[:, None]
-    proposals = freed * (1 - near * ~splitting).unsqueeze(1)
-    proposals[each, targets] -= half * splitting
-    proposals[each, victims] = torch.where(splitting, half, near)
+    near = moves.reseed(proposals[::2], points[::2])
+    proposals[::2] *= (1 - near).unsqueeze(1)
+    proposals[each[::2], victims[::2]] = near
+    if count > 1:
+        targets = moves.choose_targets(victims[1::2], seeder.points[seeder.richest])
+        half = moves.split(proposals[each[1::2], targets], points[1::2])
+        proposals[each[1::2], targets] -= half
+        proposals[each[1::2], victims[1::2]] = half
     if victim is None and len(seeder.regular) > 1:
         proposals[-2:] = _swaps(moves.posterior, density, seeder, generator)
     return proposals.clamp_min(0)
@@ -112,13 +113,14 @@ class _Moves:
     def merge(self, victims: Tensor) -> Tensor:
         """[count, K, n] responsibilities, with each victim's given to a component it overlaps."""
         posterior = self.posterior
+        each = self.each[: len(victims)]
         profile = posterior / (posterior.norm(dim=-1, keepdim=True) + TINY)
-        overlap = (profile @ profile.T).fill_diagonal_(0)[victims] + 1e-3 * ~self.empty
-        overlap[self.each, victims] = 0
+        overlap = matmul(profile, profile.T).fill_diagonal_(0)[victims] + 1e-3 * ~self.empty
+        overlap[each, victims] = 0
         neighbors = self._one_each(overlap * self.regular)
-        merged = posterior.repeat(self.count, 1, 1)
-        merged[self.each, neighbors] += posterior[victims]
-        merged[self.each, victims] = 0
+        merged = posterior.repeat(len(victims), 1, 1)
+        merged[each, neighbors] += posterior[victims]
+        merged[each, victims] = 0
         return merged
 
     def choose_targets(self, victims: Tensor, points: Tensor) -> Tensor:
@@ -133,24 +135,26 @@ class _Moves:
 
     def reseed(self, freed: Tensor, points: Tensor) -> Tensor:
         """[count, n] indicators of the units around a badly fitted one."""
-        centers = freed @ points / (freed.sum(-1, keepdim=True) + TINY)
-        misfit = (points - freed.mT @ centers).square().sum(-1)
+        each = self.each[: len(freed)]
+        centers = matmul(freed, points) / (freed.sum(-1, keepdim=True) + TINY)
+        misfit = matmul(freed.mT, centers).sub_(points).square_().sum(-1)
         # Distance alone would aim every re-seed at a component with broad random effects.
         log_likelihoods = self.joint.logsumexp(0)
         surprise = (log_likelihoods.median() - log_likelihoods).clamp_min(0) + 1e-6
-        chances = torch.where((self.each % 4 == 0)[:, None], misfit, surprise) ** 2
-        seeds = points[self.each, self._one_each(chances)]
-        distances = (points - seeds.unsqueeze(1)).square().sum(-1)
-        radius = distances.sort(-1).values[self.each, self._seed_sizes()]
+        chances = torch.where((each % 2 == 0)[:, None], misfit, surprise) ** 2
+        seeds = points[each, self._one_each(chances)]
+        distances = (points - seeds.unsqueeze(1)).square_().sum(-1)
+        ranked = zip(distances, self._seed_sizes(len(freed)), strict=True)
+        radius = torch.stack([own.kthvalue(size + 1).values for own, size in ranked])
         return (distances <= radius[:, None]).to(self.joint.dtype)
 
-    def _seed_sizes(self) -> Tensor:
-        """[count] numbers of units, log-uniform up to the size of a typical component."""
+    def _seed_sizes(self, count: int) -> list[int]:
+        """Numbers of units, log-uniform up to the size of a typical component."""
         n_components, n_units = self.joint.shape
         typical = max(4.0, n_units / n_components)
         least = max(3.0, typical / 12)
-        sizes = np.exp(self.generator.uniform(np.log(least), np.log(typical), self.count))
-        return torch.tensor(sizes.astype(int).clip(0, n_units - 1), device=self.joint.device)
+        sizes = np.exp(self.generator.uniform(np.log(least), np.log(typical), count))
+        return sizes.astype(int).clip(0, n_units - 1).tolist()
 
     def _one_each(self, chances: Tensor) -> Tensor:
         return draw(chances, 1, self.generator)[:, 0]
