@@ -24,6 +24,7 @@ from torch import Tensor
 T = TypeVar("T")
 R = TypeVar("R")
 
+THREAD_NAME = "torchmix"
 _MOST_LANES = 8  # beyond these, Python's lock is the limit
 _LEAST_ELEMENTS = 4096  # that repay the call of NumPy
 
@@ -76,7 +77,10 @@ def by_block(device: torch.device, wanted: bool = True) -> Iterator[None]:
     threads = _limits.acquire()
     _thread.lanes = min(threads, os.cpu_count() or 1, _MOST_LANES)
     try:
-        with ThreadPoolExecutor(_MOST_LANES) as _thread.pool, np.errstate(all="ignore"):
+        with (
+            ThreadPoolExecutor(_MOST_LANES, THREAD_NAME) as _thread.pool,
+            np.errstate(all="ignore"),
+        ):
             yield
     finally:
         _thread.lanes = 0

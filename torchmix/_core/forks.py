@@ -26,6 +26,8 @@ from . import cores
 T = TypeVar("T")
 R = TypeVar("R")
 
+_GREETING = 2.0  # seconds, within which a fork must show that it can compute
+
 
 def apart(work: Callable[[T], R], jobs: Sequence[T], wanted: bool = True) -> Iterator[tuple[T, R]]:
     """Each job with its result, in any order. It forks only within `cores.by_block`.
@@ -44,8 +46,12 @@ def apart(work: Callable[[T], R], jobs: Sequence[T], wanted: bool = True) -> Ite
 
 
 def _may_fork() -> bool:
-    alone = threading.current_thread() is threading.main_thread()
-    return sys.platform == "linux" and alone and not multiprocessing.current_process().daemon
+    """Not beside a thread that may be computing: a lock that it holds would never be released."""
+    main = threading.main_thread()
+    others = (each for each in threading.enumerate() if each is not main and not each.daemon)
+    alone = all(each.name.startswith(cores.THREAD_NAME) for each in others)
+    allowed = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    return allowed and alone and threading.current_thread() is main
 
 
 def _from_forks(
@@ -55,12 +61,13 @@ def _from_forks(
     forks: dict[Connection, int] = {}
     busy: list[Connection] = []
     try:
-        with suppress(OSError):  # short of memory or processes, fewer forks do the work
+        with suppress(OSError, EOFError):  # short of memory or processes, fewer forks do the work
             for _ in range(count):
                 near, process = _fork(work, jobs, list(forks))
                 forks[near] = process
-                near.send(next(waiting))
-                busy.append(near)
+                if near.poll(_GREETING) and near.recv():
+                    near.send(next(waiting))
+                    busy.append(near)
         while busy:
             for pipe in cast(list[Connection], wait(busy)):
                 try:
@@ -94,6 +101,8 @@ def _fork(
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
         for pipe in (near, *others):  # so that the parent's end ends the fork
             pipe.close()
+        square = torch.ones(16, 16, dtype=torch.float64, device="cpu")
+        far.send(bool((square @ square).all() and (square.numpy() @ square.numpy()).all()))
         with cores.one_lane():
             while (position := far.recv()) is not None:
                 far.send_bytes(_pickled((position, work(jobs[position]))))

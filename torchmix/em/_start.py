@@ -11,6 +11,7 @@ from ._e_step import BlockResponsibilities, e_step
 from ._hem import Step, update
 from ._problem import Problem
 from ._safeguard import Safeguard
+from ._state import State
 
 
 def start_from(
@@ -19,8 +20,12 @@ def start_from(
     starts: int,
     frequencies: Tensor | None = None,
     padding: Tensor | None = None,
+    near: State | None = None,
 ) -> None:
-    """A tensor of responsibilities is [S, K, units]. `padding` [S, K] flags unused components."""
+    """A tensor of responsibilities is [S, K, units]. `padding` [S, K] flags unused components.
+
+    The M-steps begin at the default parameters, or at those `near` the goal.
+    """
 
     def initial(block: Block) -> Tensor:
         if isinstance(responsibilities, Tensor):
@@ -30,12 +35,13 @@ def start_from(
     def step(phase: Phase) -> Step:
         return update(problem, e_step(problem, phase, initial=initial, frequencies=frequencies))
 
-    problem.restore(value.expand(starts, *value.shape[1:]) for value in problem.defaults)
+    problem.restore(near or (value.expand(starts, *value.shape[1:]) for value in problem.defaults))
     if padding is not None:
         problem.mixing.put("status", PADDING * padding.unsqueeze(1).to(problem.density.like))
-    first = step(Phase(first=True, refresh=True))
+    first = step(Phase(first=near is None, refresh=True))
     passes = max(solver.warm_passes for solver in problem.solvers)
     passes = max(passes, 1 if problem.mixing.constant_weights else 3)
+    passes = passes if near is None else min(passes, 2)
     # While λ moves as far as it does at first, two passes have no objective in common.
     guarded = not problem.monotone and first.penalties is None
     safeguard = Safeguard.at(problem) if guarded else None

@@ -75,6 +75,11 @@ def charge_of(criterion: str, data: Layout | Problem) -> float:
     return math.log(data.n_units if criterion == "bic_units" else data.n_values) / 2
 
 
+def _most(ladder: Ladder, counts: list[int]) -> int:
+    """Starts for each fit. A dear model gets half."""
+    return _STARTS if ladder.searches[counts[-1]].cost * _STARTS <= 2 * _ELEMENTS else _STARTS // 2
+
+
 class Contest:
     def __init__(self, entrants: Mapping[str, Entrant], criterion: str) -> None:
         self.entrants = entrants
@@ -85,7 +90,9 @@ class Contest:
     def run(self) -> None:
         """After a glance at every fit, search the likely winners in full, the best model first."""
         while tasks := self._contenders():
-            self._search(tasks, lambda ladder, counts: ladder.deepen(counts, 1, _STARTS))
+            self._search(
+                tasks, lambda ladder, counts: ladder.deepen(counts, 1, _most(ladder, counts))
+            )
             self.thorough.update((name, count) for name, counts in tasks for count in counts)
         self._polish()
 
@@ -116,7 +123,7 @@ class Contest:
 
         def improve(ladder: Ladder, counts: list[int]) -> None:
             patience = ladder.searches[counts[0]].patience()
-            ladder.improve(counts, patience, 2 * _STARTS, borrow=False)
+            ladder.improve(counts, patience, 2 * _most(ladder, counts), borrow=False)
 
         self._search([(name, [count]) for name, count in best], improve)
 

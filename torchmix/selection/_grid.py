@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -56,28 +57,27 @@ def _fit_all(
         else:
             ladder.deepen(counts, patience=2)
 
-    with Bar(collective.rank == 0 and settings.progress, len(models) * (1 + len(counts))) as bar:
+    steps = len(models) * (1 + len(counts))
+    with Bar(collective.rank == 0 and settings.progress, steps) as bar, ExitStack() as on_cores:
+        on_cores.enter_context(cores.by_block(device))
         try:
-            with cores.by_block(device):
-                for name, model in models.items():
-                    entrants[name] = _enter(
-                        model, counts, criterion, settings, table, bar, collective
-                    )
-                tasks = [(name, list(own.ladder.searches)) for name, own in entrants.items()]
-                for name in search_apart(
-                    entrants, tasks[::-1], search
-                ):  # the dearest is often last
-                    bar.say(f"searched {name}")
-                    bar.advance()
-                if screening:
-                    bar.title = "the best fits: "
-                    contest.run()
+            for name, model in models.items():
+                entrants[name] = _enter(model, counts, criterion, settings, table, bar, collective)
+            # The dearest models are often listed last.
+            tasks = [(name, list(own.ladder.searches)) for name, own in reversed(entrants.items())]
+            for name in search_apart(entrants, tasks, search):
+                bar.say(f"searched {name}")
+                bar.advance()
+            if screening:
+                bar.title = "the best fits: "
+                contest.run()
         except KeyboardInterrupt:
             if not any(_found(entrant) for entrant in entrants.values()):
                 raise
             _interrupt(entrants)
-        with cores.by_block(device, wanted=_all_small(entrants)):
-            return _finish_all(entrants, contest.thorough if screening else None, bar)
+        if not _all_small(entrants):
+            on_cores.close()
+        return _finish_all(entrants, contest.thorough if screening else None, bar)
 
 
 def _enter(

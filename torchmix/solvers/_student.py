@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._core.cores import log_
 from .._core.newton import Newton, Statistics
 from ..components._normal import Distances
 from ..components._student import StudentT
@@ -60,11 +62,26 @@ class StudentSolver(Solver[Terms, tuple[Distances, Any]]):
         statistics = self.normal.statistics(block, responsibilities, terms, of_normal, scaled)
         if self.newton is None or terms.phase.first:
             return statistics
+        return statistics | {"df": self._df_derivatives(block, responsibilities, distances)}
 
-        def objective() -> Tensor:
-            return (responsibilities * self.group.density(distances, block.sizes)).sum(-1)
+    def _df_derivatives(
+        self, block: Block, responsibilities: Tensor, distances: Distances
+    ) -> Tensor:
+        """[S, K, 2]: the first and second derivative by df."""
+        df = self.group.log_df.exp()
+        lengths, which = block.memo("lengths", lambda: block.counts.unique(return_inverse=True))
+        by_length = df.new_zeros(*df.shape[:2], len(lengths)).index_add_(
+            -1, which, responsibilities
+        )
+        half = (df + lengths) / 2
+        slope = (by_length * (half.digamma() - (df / 2).digamma() + 1)).sum(-1)
+        curvature = (by_length * ((half.polygamma(1) - (df / 2).polygamma(1)) / 2 + 1 / df)).sum(-1)
 
-        return statistics | self.newton.statistics(objective, terms.phase.refresh)
+        inverse = (df + distances.squared).reciprocal_()
+        precision = (df + block.sizes) * inverse
+        slope += (responsibilities * log_(df * inverse).sub_(precision)).sum(-1)
+        curvature += (responsibilities * precision.sub_(2).mul_(inverse)).sum(-1)
+        return torch.stack([slope, curvature], -1) / 2
 
     def sizes(self, statistics: Statistics) -> Tensor:
         return self.normal.sizes(statistics)
@@ -75,4 +92,7 @@ class StudentSolver(Solver[Terms, tuple[Distances, Any]]):
     def maximize(self, statistics: Statistics, terms: Terms) -> None:
         self.normal.maximize(statistics, terms)
         if self.newton is not None and not terms.phase.first:
-            self.newton.step(statistics, self.sizes(statistics))
+            df = self.group.log_df.exp()
+            slope, curvature = statistics["df"].chunk(2, -1)
+            in_logs = df * slope + df**2 * curvature
+            self.newton.step_by(df * slope, -in_logs.unsqueeze(-1), self.sizes(statistics))

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data._table import index_like
 from ._findings import Findings
 from ._race import Stage
-from ._search import Search, run_together
+from ._search import Search, run_together, warms
 
 # One more K joins a batch if the padding that it adds costs less than a batch of its own.
 _PADDING_ELEMENTS = 1_300_000
@@ -50,7 +50,7 @@ class Ladder:
             self._run(entries, 2, fresh=True, brief=True)
         for band in reversed(bands):
             entries = {count: self._borrow(count, _few(self.searches[count])) for count in band}
-            self._run(entries, 1, brief=True)
+            self._run(entries, 1, warm=True, brief=True)
 
     def deepen(self, counts: Sequence[int], patience: int, most: int = sys.maxsize) -> None:
         """The full search: up to `most` starts, then moves and borrowed starts until they fail."""
@@ -81,7 +81,7 @@ class Ladder:
                     if search.rounds and not search.found.settled(patience):
                         search.report(f"moves, round {turn + 1}")
                         entries[count].append(search.moves(proposals[count]))
-                self._run(entries, 2)
+                self._run(entries, 2, warm=warms(turn))
 
     def adopt(self, count: int, rivals: Sequence[Search]) -> None:
         """Start from the neighbours, and from other models with the same units and groups."""
@@ -127,6 +127,7 @@ class Ladder:
         finalists: int,
         *,
         fresh: bool = False,
+        warm: bool = False,
         brief: bool = False,
     ) -> None:
         searches = [self.searches[count] for count, own in entries.items() if own]
@@ -134,7 +135,7 @@ class Ladder:
             return
         joined = [torch.cat(own) for own in entries.values() if own]
         stages = _brief(searches[-1], finalists) if brief and searches[-1].iterates else None
-        run_together(searches, joined, finalists, fresh=fresh, stages=stages)
+        run_together(searches, joined, finalists, fresh=fresh, warm=warm, stages=stages)
 
 
 def _few(search: Search) -> int:

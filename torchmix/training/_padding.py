@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data._table import index_like
 from ..em._loop import Ending
 from ..em._problem import Problem
+from ..em._state import State
 
 
 class Padding:
@@ -29,6 +30,27 @@ class Padding:
         starts, _, units = responsibilities.shape
         padded = responsibilities.new_zeros(starts, len(self.used), units)
         return padded.index_copy_(1, self.rows, responsibilities)
+
+    def inherit(self, state: State, parents: Tensor) -> State:
+        """Wide starts whose components have the parameters of their `parents` [starts, K]."""
+        starts = len(parents)
+        parents = parents.new_zeros(starts, len(self.used)).index_copy_(1, self.rows, parents)
+        firsts = np.cumsum([0, *self.narrow.sizes]).tolist()
+        by_group = zip(self.wide.density.groups, self.wide.by_group(parents), firsts, strict=False)
+        own = {
+            id(layer): (each - first).clamp_min(0)
+            for group, each, first in by_group
+            for layer in group.layers()
+        }
+        inherited = []
+        for slot, value in zip(self.wide.slots, state, strict=True):
+            if slot.layer is self.wide.mixing:
+                inherited.append(value[0, 0][parents].unsqueeze(1))
+            elif slot.tied:
+                inherited.append(value.expand(starts, *value.shape[1:]))
+            else:
+                inherited.append(value[0][own[id(slot.layer)]])
+        return inherited
 
     def flags(self, starts: int) -> Tensor:
         """[starts, K]: the padded components."""

@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.cores import matmul
 from ..em._evaluation import all_log_joints
 from ..em._loop import Ending, Rules
 from ..em._problem import Problem
 from ..em._start import start_from
+from ..em._state import stack
 from ._findings import Findings
 from ._moves import propose, removal_losses, with_gap, without_each
 from ._padding import Padding
@@ -97,7 +99,7 @@ class Search:
             if self.found.settled(_PATIENCE):
                 break
             self.report(f"moves, round {turn + 1}")
-            run_together([self], [self.moves(self.proposals)], 2)
+            run_together([self], [self.moves(self.proposals)], 2, warm=warms(turn))
 
     # Responsibilities [count, K, units] to start from.
 
@@ -133,6 +135,12 @@ class Search:
             self._log_joint = self.best, all_log_joints(self.problem)[0]
         return self._log_joint[1]
 
+    def parents(self, responsibilities: Tensor) -> Tensor:
+        """[starts, K]: the component of the best optimum, in its own group, that each resembles."""
+        overlap = matmul(responsibilities, self.log_joint().softmax(0).T)
+        group = np.repeat(np.arange(len(self.problem.sizes)), self.problem.sizes)
+        return ((overlap + 1) * overlap.new_tensor(group[:, None] == group)).argmax(-1)
+
     def bar(self) -> float:
         """A log-likelihood below which no start is likely to be the better one."""
         if self.best is None:
@@ -161,12 +169,21 @@ class Search:
         return [stage(self.short, count // 4), stage(_MEDIUM, finalists), last]
 
 
+def warms(turn: int) -> bool:
+    """Whether a round of moves keeps the best optimum's parameters, or fits them all anew.
+
+    Keeping them spares passes, but they too may be what holds a search back.
+    """
+    return turn % 3 != 2
+
+
 def run_together(
     searches: Sequence[Search],
     entries: Sequence[Tensor],
     finalists: int,
     *,
     fresh: bool = False,
+    warm: bool = False,
     stages: Sequence[Stage] | None = None,
 ) -> None:
     """Race each search's entries, in one batch of the last search's model, which is the largest."""
@@ -177,7 +194,17 @@ def run_together(
     padded = [padding.widen(each) for padding, each in zip(paddings, entries, strict=True)]
     flags = [padding.flags(size) for padding, size in zip(paddings, sizes, strict=True)]
     bars = [search.bar() for search in searches]
-    start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags))
+    near = None
+    dear = max(solver.warm_passes for solver in problem.solvers) > 2
+    if warm and dear and all(search.best is not None for search in searches):
+        near = stack(
+            [
+                padding.inherit(search.best.state, search.parents(each))
+                for search, padding, each in zip(searches, paddings, entries, strict=True)
+                if search.best is not None
+            ]
+        )
+    start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags), near=near)
     heats = race(
         problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes, bars=bars
     )
