@@ -71,6 +71,22 @@ def test_scores_equal_autograd_and_the_information_its_dense_formula(effects, er
     np.testing.assert_allclose(solver.derivatives(without_score, terms)[1], fisher, atol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["student", "student ragged"])
+@torch.no_grad()
+def test_the_derivatives_by_df_equal_autograd(name):
+    problem = problem_of(fitted(name))
+    (solver,), (block,) = problem.solvers, problem.blocks()
+    shares = torch.rand(1, 2, len(block), generator=torch.Generator().manual_seed(0)).double()
+    terms = solver.terms(Phase())
+    found = solver.statistics(block, shares, terms, solver.log_prob(block, terms)[1])["df"]
+    _, gradient, hessian = solver.newton.coordinates.derivatives(
+        lambda: (shares * solver.group.log_prob(block)).sum(-1), second=True
+    )
+    df = solver.group.log_df.exp()
+    expected = torch.cat([gradient / df, (hessian[..., 0] - gradient) / df**2], -1)
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
+
+
 @pytest.mark.parametrize("name", CASES)
 @torch.no_grad()
 def test_threads_and_numpy_give_the_sums_of_plain_pytorch(name, monkeypatch):

@@ -184,7 +184,7 @@ def test_a_start_ends_alike_in_its_own_batch_and_padded_in_a_larger_one(name):
     stages = [Stage(replace(alone.rules, max_iter=1, tol=0.0), 1)]
     run_together([alone], [entries], 1, stages=stages)
     run_together([padded, wide], [entries, wide.fresh(1)], 1, stages=stages)
-    assert padded.score == pytest.approx(alone.score, abs=1e-4)
+    assert padded.found.score == pytest.approx(alone.found.score, abs=1e-4)
     np.testing.assert_allclose(
         padded.log_joint().exp(), alone.log_joint().exp(), rtol=1e-3, atol=1e-9
     )

@@ -11,12 +11,12 @@ import torch
 
 import torchmix as tm
 
-from . import counts, devices, full, grid, jobs, mixed, scale, splines
+from . import counts, devices, full, grid, jobs, mixed, optima, scale, splines
 from .measure import processor
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "jobs": jobs.run,
-    "optima": jobs.run_optima,
+    "optima": optima.run,
     "splines": splines.run,
     "grid": grid.run,
     "mixed": mixed.run,

@@ -16,8 +16,6 @@ from pathlib import Path
 
 import pandas as pd
 
-import torchmix as tm
-
 from . import workloads
 from .measure import run_r, show, timed
 
@@ -83,17 +81,3 @@ def run(names: Iterable[str] = workloads.WORKLOADS, seed: int = 0) -> None:
             for title, rival in rivals:
                 theirs, optimum = rival(seed)
                 show(f"  {title}", f"{theirs:.1f} s, {theirs / ours:.1f}x; {optimum}")
-
-
-def run_optima(seeds: Iterable[int] = range(100, 120)) -> None:
-    """How often the blind search reaches what a start from the true labels does."""
-    gaps = [_full_gap(seed) for seed in seeds]
-    reached = f"{sum(gap < 5 for gap in gaps)} of {len(gaps)}; at worst {max(gaps):.1f} below"
-    show("200,000 x 16, full: within 5 of the true start", reached, "19 of 20")
-
-
-def _full_gap(seed: int) -> float:
-    values, labels = workloads.blobs("full", seed)
-    fit = partial(tm.EMTrainer(seed=seed).fit, workloads.blob_model("full"))
-    data = tm.Profiles.from_matrix(values)
-    return fit(data, labels).log_likelihood - fit(data).log_likelihood

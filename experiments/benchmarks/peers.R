@@ -30,6 +30,7 @@ tasks <- list(
                     control = list(minprior = 0, iter.max = iterations, tolerance = 0)))
     }))
   },
+  Spruce = function() as.data.frame(nlme::Spruce),
   Mclust = function() {
     seconds <- system.time(fit <- Mclust(as.matrix(given), verbose = FALSE))[["elapsed"]]
     data.frame(seconds = seconds, model = fit$modelName, k = fit$G, bic = -fit$bic)

@@ -183,7 +183,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
         return first
     if any(t.wide != first.wide or (t.wide and not t.rows.equals(first.rows)) for t in tables):
         raise TorchmixError(
-            "MixtureDensity of one data set must have the same form and the same samples."
+            "Parts of one data set must have the same form and the same samples."
         )
     joined = replace(
         first,
