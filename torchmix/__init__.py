@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from ._core.version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from . import covariances, means, simulate
+    from . import covariances, means, simulate, transforms
     from ._core.errors import TorchmixError, TorchmixWarning
     from ._model import Mixture
     from .components._custom import CustomGroup
@@ -20,7 +20,9 @@ if _TYPE_CHECKING:
     from .data._profiles import Profiles
     from .data._read import read
     from .families._binomial import Binomial
+    from .families._censored import Censored
     from .families._negative_binomial import NegativeBinomial
+    from .families._ordinal import Ordinal
     from .families._poisson import Poisson
     from .fitting._trainer import EMTrainer
     from .results._fit import Fit
@@ -32,6 +34,7 @@ if _TYPE_CHECKING:
 
 _HOMES = {
     "Binomial": "families._binomial",
+    "Censored": "families._censored",
     "CustomGroup": "components._custom",
     "EMTrainer": "fitting._trainer",
     "Fit": "results._fit",
@@ -39,6 +42,7 @@ _HOMES = {
     "Mixture": "_model",
     "NegativeBinomial": "families._negative_binomial",
     "NormalNoise": "components._noise",
+    "Ordinal": "families._ordinal",
     "Poisson": "families._poisson",
     "Prediction": "results._scores",
     "Profiles": "data._profiles",
@@ -56,13 +60,14 @@ _HOMES = {
     "select": "selection._select",
     "stability": "selection._bootstrap",
 }
-_MODULES = ("covariances", "means", "simulate", "lightning", "sklearn")
+_MODULES = ("covariances", "means", "simulate", "transforms", "lightning", "sklearn")
 
 __all__ = [
-    "Binomial", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Mixture", "NegativeBinomial",
-    "NormalNoise", "Poisson", "Prediction", "Profiles", "RandomEffects", "Selection", "StudentT",
-    "TorchmixError", "TorchmixWarning", "UniformNoise", "bmv", "bootstrap_test", "covariances",
-    "likelihood_ratio_test", "load", "means", "read", "select", "simulate", "stability",
+    "Binomial", "Censored", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Mixture",
+    "NegativeBinomial", "NormalNoise", "Ordinal", "Poisson", "Prediction", "Profiles",
+    "RandomEffects", "Selection", "StudentT", "TorchmixError", "TorchmixWarning", "UniformNoise",
+    "bmv", "bootstrap_test", "covariances", "likelihood_ratio_test", "load", "means", "read",
+    "select", "simulate", "stability", "transforms",
 ]  # fmt: skip
 
 if not _TYPE_CHECKING:

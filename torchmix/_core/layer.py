@@ -68,6 +68,9 @@ class Estimate:
     link: Link = "identity"  # the scale on which intervals are symmetric
     tied: bool = False
     boundary: Tensor | None = None  # broadcasts against value
+    # How each moves if all the group's curves rise by one. They are reported with the first that
+    # moves, in the group's first component, at zero.
+    shifts: Sequence[float] | None = None
 
 
 @functools.cache

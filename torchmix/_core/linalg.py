@@ -64,14 +64,18 @@ def lower_entries(matrix: Tensor, offset: int = 0) -> Tensor:
     return matrix[..., rows, columns]
 
 
-def solve_arrow(matrix: Tensor, target: Tensor, n_local: int) -> Tensor:
-    """Solve positive definite systems [S, K, p, p] whose last unknowns are common to all K."""
+def solve_arrow(matrix: Tensor, targets: Tensor, n_local: int) -> Tensor:
+    """Solve positive definite systems [S, K, p, p] whose last unknowns are common to all K.
+
+    The targets, and so the solutions, are [S, K, p, d].
+    """
     if n_local == matrix.shape[-1]:
-        return torch.cholesky_solve(target.unsqueeze(-1), cholesky(matrix)).squeeze(-1)
+        return torch.cholesky_solve(targets, cholesky(matrix))
     n = n_local
-    joined = torch.cat([matrix[..., n:], target.unsqueeze(-1)], -1)
+    d = targets.shape[-1]
+    joined = torch.cat([matrix[..., n:], targets], -1)
     reduced = torch.cholesky_solve(joined[..., :n, :], cholesky(matrix[..., :n, :n]))
     schur = (joined[..., n:, :] - matrix[..., n:, :n] @ reduced).sum(1, keepdim=True)
-    common = torch.cholesky_solve(schur[..., -1:], cholesky(schur[..., :-1])).squeeze(-1)
-    local = reduced[..., -1] - times(reduced[..., :-1], common)
-    return torch.cat([local, common.expand(-1, local.shape[1], -1)], -1)
+    common = torch.cholesky_solve(schur[..., -d:], cholesky(schur[..., :-d]))
+    local = reduced[..., -d:] - reduced[..., :-d] @ common
+    return torch.cat([local, common.expand(-1, local.shape[1], -1, -1)], -2)

@@ -29,13 +29,16 @@ class ExponentialCounts(Counts):
         """[n, m], the term without η."""
         return -(block.values + 1).lgamma()
 
+    def base_of_values(self, block: Block) -> Tensor:
+        return block.memo((self.key, "log base"), lambda: self.log_base(block))
+
     def base_measure(self, block: Block) -> Tensor:
         """[n], its sum."""
         return block.memo((self.key, "base measure"), lambda: self.log_base(block).sum(-1))
 
     def log_density(self, block: Block, eta: Tensor) -> Tensor:
         natural, cumulant = self.canonical(eta)
-        return block.values * natural - self.exposure(block) * cumulant + self.log_base(block)
+        return block.values * natural - self.exposure(block) * cumulant + self.base_of_values(block)
 
     def scoring(self, values: Tensor, exposure: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The score and the information of η. Both are linear in values and exposure."""
@@ -50,4 +53,6 @@ class ExponentialCounts(Counts):
         return contract(block.values, natural) - contract(self.exposure(block), cumulant)
 
     def log_prob(self, block: Block) -> Tensor:
+        if not self.plain:
+            return super().log_prob(block)
         return self.kernel(block, self.eta(block)) + self.base_measure(block)

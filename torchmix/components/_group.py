@@ -7,6 +7,7 @@ Shapes: S starts, K components, n units (1 where a grid's units agree), m values
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from ..design._blocks import Block
 from ..design._layout import Layout
 from ..design._reader import Reader
 from ..design._summary import DataSummary
+from ..transforms._base import Transform
 from ._predictor import Predictor
 
 
@@ -43,7 +45,7 @@ class Group(Reader):
     predictor: Predictor | None
     covariance: Covariance | None
     effects: Sequence[RandomEffects] = ()
-    link: Link = "identity"  # from the mean to the predictor
+    curve_link: Link = "identity"  # the scale on which the bands of curves are symmetric
     discrete: bool | None = False  # a density of counts; None if it may be either
     scale_free = False  # a change of one column's units leaves the model as it is
     level = False  # each unit has a level of its own, taken from its values
@@ -53,9 +55,12 @@ class Group(Reader):
     n_frozen_parameters = 0  # estimated from the data, once, by this group alone
     n_size_factors = 0  # estimated likewise, and alike by every group
 
+    transform: Transform | None  # of the values
+
     def __init__(self, n_components: int) -> None:
         super().__init__()
         self.n_components = whole_number("n_components", n_components, 1, limits.COMPONENTS)
+        self.transform = None
 
     def freeze(self, summary: DataSummary) -> None:
         raise NotImplementedError
@@ -81,6 +86,18 @@ class Group(Reader):
 
     def estimates(self) -> list[Estimate]:
         raise NotImplementedError
+
+    def bounds(self) -> tuple[float, float]:
+        """Which no curve passes."""
+        return -math.inf, math.inf
+
+    def curve_readers(self) -> list[Reader]:
+        """The layers that the curves depend on."""
+        return [self.predictor or self]
+
+    def trajectory(self, block: Block) -> Tensor:
+        """[S, K, n, m], each unit's own curve: with its offsets, level and predicted effects."""
+        return self.conditional(block)[0]
 
     def predicted_effects(self, block: Block) -> list[PredictedEffects]:
         """One for each of `effects`."""

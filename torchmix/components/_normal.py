@@ -29,6 +29,9 @@ def marginal_covariance(
 
 def independent_distances(block: Block, mean: Tensor, variances: Tensor) -> Distances:
     """On a grid, from [S, K, m] means and variances."""
+    if block.transformed:
+        squares = (block.values - mean.unsqueeze(2)).square() / variances.unsqueeze(2)
+        return Distances(variances.log() @ block.mask.T, (squares * block.mask).sum(-1))
     values = block.values.T
     mask = block.mask.T
     precision = 1 / variances
@@ -61,7 +64,7 @@ class Dense:
         self.log_determinant = log_determinant(factor).unsqueeze(-1)
 
     def complete(self, block: Block, part: Patterns, dtype: torch.dtype) -> Completed:
-        residuals = block.values[part.rows].to(dtype) - self.mean.unsqueeze(-2).to(dtype)
+        residuals = block.values[..., part.rows, :].to(dtype) - self.mean.unsqueeze(-2).to(dtype)
         volume = self.log_determinant
         covariance = None
         if part.missing.shape[1]:
@@ -78,6 +81,16 @@ class Dense:
             volume = volume + log_determinant(factor)[..., part.which]
         squared = (self.whitener.to(dtype) @ residuals.mT).square().sum(-2)
         return Completed(residuals, Distances(volume, squared), covariance)
+
+    def solve(self, part: Patterns, columns: Tensor, covariance: Tensor | None) -> Tensor:
+        """V⁻¹ of the observed cells times columns [S, 1, d, n, m], which are 0 in the others."""
+        precision = self.precision.unsqueeze(2)
+        solved = columns @ precision
+        if covariance is None:
+            return solved
+        cells = part.missing[part.which].expand(*solved.shape[:-1], -1)
+        filled = times(covariance[:, :, None, part.which], solved.gather(-1, cells))
+        return solved - torch.zeros_like(solved).scatter(-1, cells, filled) @ precision
 
     def distances(self, block: Block) -> Distances:
         parts = [self.complete(block, part, self.mean.dtype).distances for part in block.patterns]

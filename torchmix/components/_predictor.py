@@ -138,6 +138,10 @@ class Predictor(Reader):
         shared = self.shared_coefficients.expand(-1, self.coefficients.shape[1], -1)
         return torch.cat([self.coefficients, shared], -1)
 
+    def put_stacked(self, coefficients: Tensor) -> None:
+        self.put("coefficients", coefficients[..., : self.n_local])
+        self.put("shared_coefficients", coefficients[:, :1, self.n_local :])
+
     def residual_contrast(self) -> Tensor:
         """(-β, 1), which turns the columns [X, y] into residuals; [S, K, p + 1]."""
         return pad(-self.stacked(), (0, 1), value=1.0)
@@ -151,12 +155,24 @@ class Predictor(Reader):
         value = value + self.offset if self.offset else value
         return value.unflatten(-1, design.shape[:2])
 
-    def in_user_units(self, block: Block) -> Tensor:
-        """[S, K, n, m]"""
+    def center_and_scale(self, block: Block) -> tuple[Tensor | float, Tensor | float]:
+        """Those that bring the inner scale to the user's, on a block of values or of curves."""
         scaling = self.frozen.scaling
         if scaling.by_point:
-            return self(block) * block.input(self, "scale") + block.input(self, "center")
-        return self(block) * scaling.scale + scaling.center
+            return block.input(self, "center"), block.input(self, "scale")
+        return scaling.center, scaling.scale
+
+    def _reporting(self) -> np.ndarray:
+        """From the design's coefficients to those shown."""
+        to_user = np.eye(len(self.frozen.names))
+        if isinstance(self.mean, LinearMean):
+            to_user[: self.n_local, : self.n_local] = self.mean.reporting()
+        return to_user
+
+    def reported_constant(self) -> np.ndarray | None:
+        """The coefficients, as shown, of a curve that is one everywhere."""
+        constant = self.frozen.constant
+        return None if constant is None else self._reporting() @ constant
 
     def estimates(self) -> list[Estimate]:
         frozen = self.frozen
@@ -164,13 +180,10 @@ class Predictor(Reader):
         scaling = frozen.scaling
         center = scaling.center if scaling.centers is None else scaling.centers
         scale = scaling.scale if scaling.scales is None else scaling.scales[:, None]
-        to_user = np.eye(len(frozen.names))
-        if isinstance(self.mean, LinearMean):
-            to_user[:n, :n] = self.mean.reporting()
         value = self.stacked()
-        value = value @ value.new_tensor(to_user @ frozen.transform * scale).T
-        if frozen.constant is not None:
-            value = value + value.new_tensor(to_user @ frozen.constant * center)
+        value = value @ value.new_tensor(self._reporting() @ frozen.transform * scale).T
+        if (constant := self.reported_constant()) is not None:
+            value = value + value.new_tensor(constant * center)
         own = self.mean.estimates() if isinstance(self.mean, NonlinearMean) else []
         return [
             *own,

@@ -14,6 +14,7 @@ from ..covariances._base import Covariance
 from ..covariances._random import RandomEffects
 from ..design._blocks import Block
 from ..means._base import Mean
+from ..transforms._base import Transform
 from ._gaussian import Gaussian
 from ._normal import Distances
 
@@ -49,8 +50,9 @@ class StudentT(Gaussian, saved_as="StudentT"):
         shared: str | None = None,
         *,
         df: float | None = None,
+        transform: Transform | None = None,
     ) -> None:
-        super().__init__(n_components, mean, covariance, random, shared)
+        super().__init__(n_components, mean, covariance, random, shared, transform=transform)
         self.df = None if df is None else number("df", df)
 
     def reset(self, starts: int, like: Tensor) -> None:
@@ -66,8 +68,8 @@ class StudentT(Gaussian, saved_as="StudentT"):
         constant = half.lgamma() - (df / 2).lgamma() - counts / 2 * (math.pi * df).log()
         return constant - distances.log_determinant / 2 - half * (distances.squared / df).log1p()
 
-    def conditional(self, block: Block) -> tuple[Tensor, Tensor]:
-        mean, variance = super().conditional(block)
+    def given_observed(self, block: Block) -> tuple[Tensor, Tensor]:
+        mean, variance = super().given_observed(block)
         df = self.log_df.exp()
         inflation = (df + self.distances(block).squared) / (df + block.sizes - 2).clamp_min(0)
         return mean, variance * inflation.unsqueeze(-1)

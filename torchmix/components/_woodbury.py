@@ -35,7 +35,7 @@ class Woodbury:
         self.covariance = covariance
         self.random = random
         # With one variance and a linear mean, per-unit cross-products are all that is needed.
-        self.summarised = covariance.spherical and predictor.linear
+        self.summarised = covariance.spherical and predictor.linear and not block.transformed
 
     def distances(self) -> Distances:
         block = self.block
@@ -58,7 +58,7 @@ class Woodbury:
         return Distances(volume + extra, squared - projected[:, :, :, 0].square().sum(2))
 
     def gram(self, responsibilities: Tensor) -> Tensor:
-        """Σ responsibilities · W'V⁻¹W for W = [X, y], [S, K, p + 1, p + 1]."""
+        """Σ responsibilities · W'V⁻¹W for the `regression_columns` W, [S, K, c, c]."""
         if self.summarised:
             own, mixed, plain = self._cross_products()
             variance = self._variance()
@@ -66,7 +66,7 @@ class Woodbury:
             if self.random:
                 _, projected = self._project(own, mixed[None, None], variance)
         else:
-            _, whitened, _, projected = self._whiten(self._targets().movedim(-1, 0)[None, None])
+            _, whitened, _, projected = self._whiten(regression_columns(self.block, self.predictor))
             weighted = whitened * responsibilities[:, :, None, :, None]
             gram = weighted.flatten(-2) @ whitened.flatten(-2).mT
         if not self.random:
@@ -77,10 +77,6 @@ class Woodbury:
         variance = self.covariance.residual_variances()
         assert variance is not None
         return variance
-
-    def _targets(self) -> Tensor:
-        values = self.block.values - self.predictor.offset
-        return torch.cat([self.block.input(self.predictor, "design"), values.unsqueeze(-1)], -1)
 
     def _design(self) -> Tensor:
         """Z of all levels, [n, m, q]."""
@@ -114,7 +110,7 @@ class Woodbury:
 
         def compute() -> tuple[Tensor, Tensor, Tensor]:
             z = self._design()
-            w = self._targets() * self.block.mask.unsqueeze(-1)
+            w = regression_columns(self.block, self.predictor)[0, 0].movedim(0, -1)
             return product(z, z), product(z, w), product(w, w).flatten(0, 1)
 
         return self.block.memo((self.predictor.key, "cross-products"), compute)
@@ -152,6 +148,19 @@ class Woodbury:
         products = (left @ products.flatten(-2)).unflatten(-1, products.shape[-2:])
         inner = left.unsqueeze(2) @ products[:, :, :, :size]
         return volume, whitened[:, :, size:], *eliminate(inner, products[:, :, :, size:])
+
+
+def regression_columns(block: Block, predictor: Predictor, before: Tensor | None = None) -> Tensor:
+    """[X, any slopes of a transform, y], as [S or 1, 1, c, n, m]; 0 where a value is missing.
+
+    `before` [n, m, q] holds columns to put first.
+    """
+    design = block.input(predictor, "design")
+    design = design if before is None else torch.cat([before, design], -1)
+    values = block.values if block.transformed else block.values[None, None]
+    values = (values - predictor.offset * block.mask).unsqueeze(2)
+    design = (design.movedim(-1, 0) * block.mask).expand(len(values), 1, -1, -1, -1)
+    return torch.cat([design, *([] if block.slopes is None else [block.slopes]), values], 2)
 
 
 def eliminate(inner: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:

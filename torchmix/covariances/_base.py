@@ -26,6 +26,7 @@ class Covariance(Reader):
     spherical = False  # it is a multiple of the identity, which `residual_variances` gives
     linear_time = False  # `whiten` costs O(m)
     saturated = False  # any covariance on the grid is within reach, so random effects add nothing
+    rescales = True  # it obeys `rescale`
     scale_free = False  # the set of matrices is the same in any units of any column
 
     def __init__(self, *, tied: bool = False) -> None:

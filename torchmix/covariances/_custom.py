@@ -45,6 +45,7 @@ class Custom(Covariance, saved_as="covariances.Custom"):
     """
 
     frozen: ValueScale
+    rescales = False
 
     def __init__(self, module: nn.Module, *, on: str | None = None, tied: bool = False) -> None:
         super().__init__(tied=tied)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -173,3 +174,13 @@ class RandomEffects(Reader, saved_as="covariances.RandomEffects"):
             variance = found[0].value[..., :1]
             return [Estimate([f"{prefix}variance"], variance, "log", self.tied, vanished[..., :1])]
         return found if self.structure == "full" else found[:1]
+
+
+def as_effects(random: RandomEffects | Sequence[RandomEffects] | None) -> list[RandomEffects]:
+    """Unfitted copies of a group's `random=`."""
+    if random is None:
+        return []
+    effects = list(random) if isinstance(random, Sequence) else [random]
+    if not all(isinstance(each, RandomEffects) for each in effects):
+        raise TorchmixError(f"random must be tm.RandomEffects(...) or a list, not {random!r}.")
+    return [each.fresh() for each in effects]

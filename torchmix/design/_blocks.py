@@ -53,6 +53,8 @@ class Block:
     inputs: dict[str, Tensor]  # each [units or 1, length, ...]
     positions: np.ndarray | None = None  # [units, length] in the layout's values; -1 if padded
     _memo: dict[Any, Any] = field(default_factory=dict)
+    transformed: bool = False  # `values` is [S, K or 1, units, length]
+    slopes: Tensor | None = None  # their derivatives by the transform's parameters, [S, 1, d, ...]
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -73,6 +75,16 @@ class Block:
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]
+
+    def of_values(self, key: Any, compute: Callable[[], T]) -> T:
+        """As `memo`, for what depends on the values, which a transform changes with every pass."""
+        return compute() if self.transformed else self.memo(key, compute)
+
+    def with_values(self, values: Tensor, slopes: Tensor | None = None) -> Block:
+        """A view whose values are transformed ones."""
+        view = replace(self, transformed=True, slopes=slopes)
+        vars(view).update(values=values, mask=self.mask, counts=self.counts)
+        return view
 
     @property
     def center(self) -> Tensor | float:
@@ -137,9 +149,12 @@ class Block:
         units = self.units
         return units if isinstance(units, slice) else index_like(units, self.dataset.one)
 
-    @cached_property
+    @property
     def patterns(self) -> list[Patterns]:
         """The units grouped by how many cells they miss; each group is one batched solve."""
+        return self.memo("patterns", self._patterns)
+
+    def _patterns(self) -> list[Patterns]:
         like = self.dataset.one
         if self.dataset.complete:
             return [Patterns(slice(None), like.new_zeros(1, 0).long(), like.new_zeros(0).long())]

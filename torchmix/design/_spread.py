@@ -42,6 +42,11 @@ class Spreads:
         self._by_column: dict[str, dict[Any, Spread]] = {}
 
     @cached_property
+    def sample(self) -> np.ndarray:
+        """Evenly spaced values."""
+        return np.concatenate(self.collective.gather(self._sample[1]))
+
+    @cached_property
     def overall(self) -> Spread:
         pieces = []
         for _, chunk in self.layout.chunks():
@@ -50,8 +55,7 @@ class Spreads:
             if len(values):
                 pieces.append((len(values), values.mean(), values.var()))
         pooled = [piece for own in self.collective.gather(pieces) for piece in own]
-        sample = np.concatenate(self.collective.gather(self._sample[1]))
-        spread = _spread(np.array(pooled), sample)
+        spread = _spread(np.array(pooled), self.sample)
         if not spread.scale:
             raise TorchmixError(
                 f"All values are equal to {spread.center:g}: there is nothing to cluster."

@@ -132,6 +132,13 @@ class DataSummary:
         return cells[cells["count"] > 0]
 
     @cached_property
+    def value_range(self) -> tuple[float, float]:
+        """Of the usable values."""
+        low, high = self.layout.extremes()
+        lows, highs = zip(*self.collective.gather((np.nanmin(low), np.nanmax(high))), strict=True)
+        return float(min(lows)), float(max(highs))
+
+    @cached_property
     def all_times(self) -> np.ndarray:
         """The time grid, with the times at which every value is missing."""
         own = np.unique(self.table.column(TIME))

@@ -10,6 +10,7 @@ from torch.nn.functional import logsigmoid
 from .._core.errors import TorchmixError, whole_number
 from .._core.layer import Link
 from ..components._exponential import ExponentialCounts
+from ..components._generalized import Random
 from ..components._group import Uninformative
 from ..design._blocks import Block, Encoded
 from ..design._layout import Layout
@@ -17,7 +18,7 @@ from ..means._base import Mean
 
 
 class Binomial(ExponentialCounts, saved_as="Binomial"):
-    """y | k ~ Binomial(trials, p), with logit p = mean_k + W γ + offset + level.
+    """y | k ~ Binomial(trials, p), with logit p = mean_k + W γ + offset + level + Z b.
 
     `trials` is a number, or the name of a column. `level` adds the logit of each unit's overall
     proportion as an offset. The other arguments are those of `Poisson`.
@@ -31,7 +32,8 @@ class Binomial(ExponentialCounts, saved_as="Binomial"):
     """
 
     matches_totals = False
-    link: Link = "logit"
+    curve_link: Link = "logit"
+    infinite_cause = "its successes and failures are separated, or it has only one of them"
 
     def __init__(
         self,
@@ -43,7 +45,8 @@ class Binomial(ExponentialCounts, saved_as="Binomial"):
         offset: str | None = None,
         level: bool = False,
         covariance: None = None,
-        random: None = None,
+        random: Random = None,
+        nodes: int | str = "auto",
     ) -> None:
         super().__init__(
             n_components,
@@ -53,6 +56,7 @@ class Binomial(ExponentialCounts, saved_as="Binomial"):
             level=level,
             covariance=covariance,
             random=random,
+            nodes=nodes,
         )
         self.trials = trials if isinstance(trials, str) else whole_number("trials", trials)
 

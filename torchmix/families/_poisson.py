@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..components._counts import contract
-from ..components._exponential import ExponentialCounts
 from ..design._blocks import Block
+from ._zero_inflation import Inflatable
 
 
-class Poisson(ExponentialCounts, saved_as="Poisson"):
-    """y | k ~ Poisson(μ), with log μ = mean_k + W γ + offset + log size + level.
+class Poisson(Inflatable, saved_as="Poisson"):
+    """y | k ~ Poisson(μ), with log μ = mean_k + W γ + offset + log size + level + Z b.
 
     Args:
         n_components: How many components have this form.
@@ -21,6 +21,10 @@ class Poisson(ExponentialCounts, saved_as="Poisson"):
         offset: A column that is added to the log of the expected count.
         size_factors: Library sizes: "total", "median-ratio", a column, or one for each sample.
         level: Scale each unit's curve to its own total, so that units cluster by shape.
+        random: A `RandomEffects` with up to three effects b, in place of `level`.
+        zero_inflation: A formula, such as "1", for each component's logit of an excess zero.
+        nodes: Quadrature nodes for each random effect. 1 is the Laplace approximation, and "auto"
+            takes enough to be within 0.01 of the exact log-likelihood.
 
     Example:
         >>> import torchmix as tm
@@ -40,7 +44,7 @@ class Poisson(ExponentialCounts, saved_as="Poisson"):
         return values - expected, expected
 
     def log_prob(self, block: Block) -> Tensor:
-        if not self.level:
+        if not (self.level and self.plain):
             return super().log_prob(block)
         # The expected counts sum to the total, so no unit needs an η of its own.
         shape = self.shape(block)

@@ -42,6 +42,7 @@ from . import _format_1, _notes
 from ._bar import Bar
 from ._callbacks import call_back
 from ._given import aligned, given_start
+from ._nodes import calibrate, coarsen
 from ._outcome import conclude
 
 # The search runs on a pilot sample of about this many scratch elements, within these sizes.
@@ -143,6 +144,7 @@ class Estimation:
     def new_search(self, sizes: Sequence[int], charge: float = 0.0) -> Search:
         dataset, seeder = self.pilot
         density = at_defaults(self.template, sizes)
+        coarsen(density)
         seeder.check_distinct(density.n_components - density.mixing.n_noise)
         problem = self._problem(density, dataset, ALONE)
         generator = np.random.default_rng([self.seed, *sizes])
@@ -229,6 +231,7 @@ class Estimation:
         rules = replace(self.rules, tol=_BRIEF_TOL, accelerate=False) if brief else self.rules
         account = {} if search is None else search.account()
         loop = Loop(problem, rules)
+        of_nodes = []
 
         def after_each(loop: Loop) -> bool:
             due = len(loop.running) and loop.iteration % settings.checkpoint_every == 0
@@ -240,10 +243,12 @@ class Estimation:
         try:
             if checkpoint is not None and checkpoint.has_run:
                 account = checkpoint.restore(loop)
-            elif settings.batch_size is not None and not self.interrupted:
-                self.bar.say("mini-batches")
-                generator = np.random.default_rng([self.seed, 1, self.collective.rank])
-                run_stepwise(problem, settings.batch_size, settings.epochs, generator)
+            elif not self.interrupted:
+                if settings.batch_size is not None:
+                    self.bar.say("mini-batches")
+                    generator = np.random.default_rng([self.seed, 1, self.collective.rank])
+                    run_stepwise(problem, settings.batch_size, settings.epochs, generator)
+                of_nodes = calibrate(problem, rules)
                 loop = Loop(problem, rules)
             if not self.interrupted:
                 with problem.on_cores():
@@ -262,7 +267,7 @@ class Estimation:
             requested=problem.density.n_components,
             settings={**recorded(settings), "seed": self.seed, "tol": rules.tol},
             search=account,
-            warnings=self.notes + _notes.of_search(search, brief),
+            warnings=self.notes + _notes.of_search(search, brief) + of_nodes,
             forgone=0.0 if search is None else search.found.forgone_gain(),
         )
         with problem.on_cores():

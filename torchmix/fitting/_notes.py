@@ -129,7 +129,9 @@ def _touches_boundary(density: MixtureDensity) -> bool:
 
 
 def _outliers(density: MixtureDensity) -> list[str]:
-    if not density.frozen.wild or any(g.noise or g.heavy_tailed for g in density.groups):
+    if not density.frozen.wild or any(
+        group.noise or group.heavy_tailed or group.transform for group in density.groups
+    ):
         return []
     return [
         "A few values are extreme, and can take over or empty the components. Check them, take "
@@ -138,7 +140,7 @@ def _outliers(density: MixtureDensity) -> list[str]:
 
 
 def _raw_counts(density: MixtureDensity, table: Table) -> list[str]:
-    if not any(group.discrete is False for group in density.groups):
+    if not any(group.discrete is False and not group.transform for group in density.groups):
         return []
     values = next(table.chunks())[1].cpu().numpy().ravel()[:100_000]
     values = values[~np.isnan(values)]

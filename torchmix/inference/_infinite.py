@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import listing
-from ..components._counts import Counts
+from ..components._generalized import Generalized
 from ..components._group import Group
 from ..design._blocks import Block
 from ..em._evaluation import Evaluation
@@ -34,7 +34,7 @@ def infinite_estimates(problem: Problem) -> list[str]:
     linked = [
         g
         for g, group in enumerate(density.groups)
-        if isinstance(group, Counts) and group.predictor.linear
+        if isinstance(group, Generalized) and group.predictor.linear
     ]
     covariates = (
         not density.mixing.constant_weights and density.n_components - density.mixing.n_noise > 1
@@ -58,8 +58,8 @@ def infinite_estimates(problem: Problem) -> list[str]:
 
 def _mean_information(group: Group, block: Block, responsibilities: Tensor) -> Tensor:
     """[2, K, p, p]: of the coefficients, and what it would be if each variance were one."""
-    assert isinstance(group, Counts)
-    variances = group.derivatives(block, group.eta(block))[1][0]
+    assert isinstance(group, Generalized)
+    variances = group.slopes(block, group.own_eta(block))[1][0].abs()
     by_value = torch.stack([variances, group.exposure(block).sign().expand_as(variances)])
     by_value = by_value * responsibilities[0].unsqueeze(-1)
     by_row = by_value.sum(2) if block.grid else by_value.flatten(2)
@@ -68,8 +68,8 @@ def _mean_information(group: Group, block: Block, responsibilities: Tensor) -> T
 
 
 def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.ndarray) -> list[str]:
+    assert isinstance(group, Generalized)
     predictor = group.predictor
-    assert predictor is not None
     n = predictor.n_local
     estimates = predictor.stacked()[0].cpu().numpy()
     if predictor.smoothing is not None:
@@ -82,16 +82,11 @@ def _of_means(group: Group, first: int, information: np.ndarray, exposure: np.nd
         directions["the shared terms"] = _flat(
             information.sum(0), exposure.sum(0), estimates.mean(0)
         )
-    cause = (
-        "its successes and failures are separated, or it has only one of them"
-        if group.link == "logit"
-        else "all its counts are zero there, or as low as they can be"
-    )
     frozen = predictor.frozen
     return [
         f"Some estimates of {owner} are infinite "
-        f"({_terms(direction, frozen.transform, frozen.names)}): {cause} (separation). "
-        f"{_REMEDY} Use fewer terms or components, or a fixed smoothing=."
+        f"({_terms(direction, frozen.transform, frozen.names)}): {group.infinite_cause} "
+        f"(separation). {_REMEDY} Use fewer terms or components, or a fixed smoothing=."
         for owner, direction in directions.items()
         if direction is not None
     ]

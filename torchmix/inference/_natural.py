@@ -56,6 +56,7 @@ class Natural:
     def __init__(self, density: MixtureDensity) -> None:
         self.density = density
         rows: list[dict[str, Any]] = []
+        shifts: list[float] = []
         self._sources: list[tuple[int, int, int]] = []  # group (-1: membership), component, output
 
         def add(
@@ -68,6 +69,7 @@ class Natural:
             if edge is not None:
                 flags = edge[0, min(k, edge.shape[1] - 1)].expand(len(values)).tolist()
             entries = zip(estimate.names, values, flags, strict=True)
+            shifts.extend(estimate.shifts or [0.0] * len(values))
             for j, (name, value, flag) in enumerate(entries):
                 row = {"component": component, "name": name, "estimate": value}
                 rows.append({**row, "link": estimate.link, "boundary": flag, "order": order})
@@ -94,8 +96,19 @@ class Natural:
                 first = last + 1
         columns = ["component", "name", "estimate", "link", "boundary", "order"]
         table = pd.DataFrame(rows, columns=columns)
+        self._shifts = np.array(shifts)
+        table["estimate"] = self._anchored(table["estimate"].to_numpy(float))
         self._order = np.argsort(table["order"].to_numpy(), kind="stable")
         self.rows = table.iloc[self._order].drop(columns="order").reset_index(drop=True)
+
+    def _anchored(self, rows: np.ndarray) -> np.ndarray:
+        """Estimates or their derivatives, less the part that `Estimate.shifts` fixes at zero."""
+        group = np.array([source[0] for source in self._sources])
+        for g in np.unique(group[self._shifts != 0]):
+            shifts = self._shifts * (group == g)
+            anchor = int((np.abs(shifts) > 1e-9).argmax())
+            rows = rows - np.multiply.outer(shifts / shifts[anchor], rows[anchor])
+        return rows
 
     @cached_property
     def jacobian(self) -> np.ndarray:
@@ -115,7 +128,7 @@ class Natural:
                 group = density.groups[g]
                 found[g] = indexing.jacobian(group, group.n_components, partial(_joined, group))
         rows = [found[g][k, j] for g, k, j in self._sources]
-        return np.array(rows).reshape(len(rows), indexing.size)[self._order]
+        return self._anchored(np.array(rows).reshape(len(rows), indexing.size))[self._order]
 
     def table(self, uncertainty: Uncertainty | str, level: float) -> pd.DataFrame:
         """`uncertainty` may be the reason why there is none."""

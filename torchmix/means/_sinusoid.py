@@ -112,7 +112,7 @@ class Sinusoid(NonlinearMean, saved_as="means.Sinusoid"):
         gram = rows @ gram.unsqueeze(3) @ rows.mT  # [S, K, periods, shifts, 4, 4]
         target = (rows @ target[:, :, :, None, :, None]).squeeze(-1)
         ridge = 1e-9 * diagonal(gram).sum(-1)[..., None, None] + TINY
-        solution = solve_arrow(gram + ridge * eye[:4, :4], target, 4)
+        solution = solve_arrow(gram + ridge * eye[:4, :4], target.unsqueeze(-1), 4)[..., 0]
         explained, shift = (solution * target).sum(-1).max(-1)
         period = explained.sum(1).argmax(-1)
         starts = torch.arange(len(period), device=period.device)

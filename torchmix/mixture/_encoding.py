@@ -73,8 +73,7 @@ def require_frozen(density: MixtureDensity) -> None:
 
 
 def curve_readers(density: MixtureDensity) -> list[Reader]:
-    """The layers that the curves depend on."""
-    return [group.predictor or group for group in density.groups]
+    return [reader for group in density.groups for reader in group.curve_readers()]
 
 
 def curve_block(density: MixtureDensity, frame: pd.DataFrame) -> Block:

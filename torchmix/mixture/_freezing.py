@@ -72,6 +72,8 @@ def freeze_on(
 
 
 def _scaling(groups: Sequence[Group], summary: DataSummary) -> Scaling:
+    if any(group.transform is not None for group in groups):
+        return summary.standardizing(by_point=False)
     if all(group.scale_free for group in groups):
         return summary.standardizing(by_point=True)
     if all(group.scale_free or (group.predictor and group.predictor.pointwise) for group in groups):

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.errors import TorchmixError
 from .._core.facts import Facts
 from .._core.layer import Estimate, Layer
-from .._core.linalg import TINY, diagonal, identity, outer, solve_arrow
+from .._core.linalg import TINY, cholesky, diagonal, identity, outer
 from .._core.newton import Statistics
 from ..components._group import Group
 from ..design._basis import condense, orthonormalizer
@@ -162,7 +162,7 @@ class Membership(Layer):
         information = statistics["information"]
         ridge = 1e-10 * diagonal(information).sum(-1)[:, None, None] + 1e-9
         steadied = information + ridge * identity(information.shape[-1], information)
-        step = solve_arrow(steadied, statistics["gradient"], information.shape[-1])
+        step = torch.cholesky_solve(statistics["gradient"].unsqueeze(-1), cholesky(steadied))[..., 0]
         return step / (step.abs().amax(-1, keepdim=True) / 2).clamp_min(1)
 
     def _capped(self, share: Tensor) -> Tensor:

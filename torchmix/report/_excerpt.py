@@ -32,7 +32,7 @@ def family(fit: Fit) -> Group:
 def value_title(fit: Fit) -> str:
     frozen = fit._density.frozen
     if any(group.discrete for group in fit._density.groups):
-        return "proportion" if family(fit).link == "logit" else "normalised count"
+        return "proportion" if family(fit).curve_link == "logit" else "normalised count"
     steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
     return text(" ".join([*reversed(steps), frozen.names.value]))
 
@@ -44,7 +44,7 @@ def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
     values = [group.normalized(block) for group in members]
     curves = [group.curve(block) for group in members]
     for j, group in enumerate(members):
-        if group.noise and main.link != "identity":
+        if group.noise and main.curve_link != "identity":
             values[j] = main.normalized(block)[:, :1]
             curves[j] = torch.full_like(curves[j], torch.nan)
     return {"value": values, "fitted": curves}

@@ -32,7 +32,7 @@ def _values(group: Group, block: Block) -> Tensor:
 def _coded_factors(density: MixtureDensity) -> dict[str, list[float]]:
     """The levels of the columns of numbers that a mean takes as factors, by `by=` or `C()`."""
     numbers = [name for name, about in density.frozen.covariates.items() if about.kind == "number"]
-    layers = [layer for g in density.groups if g.predictor for layer in g.predictor.layers()]
+    layers = [layer for reader in curve_readers(density) for layer in reader.layers()]
     means = (layer for layer in layers if isinstance(layer, Mean))
     levels = {name: own for mean in means for name, own in mean.factor_levels().items()}
     return {name: own for name, own in levels.items() if name in numbers}
@@ -87,7 +87,8 @@ class Curves:
         ends = np.cumsum(density.sizes) * len(self.rows)
         by_group = np.split(np.arange(len(mean)), ends[:-1])
         for group, own in zip(density.groups, by_group, strict=True):
-            lower[own], upper[own] = interval(group.link, mean[own], quantile * errors[own])
+            limits = interval(group.curve_link, mean[own], quantile * errors[own])
+            lower[own], upper[own] = np.clip(limits, *group.bounds())
         repeated = np.tile(np.arange(len(self.rows)), len(self.values))
         table = self.rows.iloc[repeated].reset_index(drop=True)
         table = table.drop(columns=["component", "mean"], errors="ignore")

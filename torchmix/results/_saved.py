@@ -16,7 +16,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from .. import families  # noqa: F401  (fills the registry)
+from .. import families, transforms  # noqa: F401  (fills the registry)
 from .._core import serial
 from .._core.errors import TorchmixError
 from .._core.files import PathLike

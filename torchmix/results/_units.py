@@ -24,7 +24,7 @@ from ..mixture._new_data import in_model_time, model_timescale, possible_dataset
 
 
 def _correlated(group: Group) -> bool:
-    return bool(group.effects) or not (group.covariance is None or group.covariance.independent)
+    return group.covariance is not None and (bool(group.effects) or not group.covariance.independent)
 
 
 def posterior_blocks(
@@ -54,12 +54,7 @@ def _moments(density: MixtureDensity, table: Table, own: bool) -> np.ndarray:
         variance = (responsibilities * (variances + (means - mean) ** 2)).sum(0)
         rows = [mean, variance.sqrt()]
         if own:
-            curves = [
-                g.curve(block) + sum(effect for _, effect in g.predicted_effects(block))
-                if _correlated(g)
-                else moment[0]
-                for g, moment in zip(density.groups, moments, strict=True)
-            ]
+            curves = [group.trajectory(block) for group in density.groups]
             rows.append((responsibilities * density.by_value(block, curves)).sum(0))
         found = torch.stack(rows)
         if needs_level:

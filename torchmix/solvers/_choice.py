@@ -9,6 +9,7 @@ import torch
 from ..components._counts import Counts
 from ..components._exponential import ExponentialCounts
 from ..components._gaussian import Gaussian
+from ..components._generalized import Generalized
 from ..components._group import Group
 from ..components._student import StudentT
 from ..design._blocks import Dataset
@@ -19,11 +20,14 @@ from ._dense import DenseSolver
 from ._dispersion import DispersionSolver
 from ._gradient import GradientSolver
 from ._independent import IndependentSolver
+from ._marginal import MarginalSolver
 from ._mixed import MixedSolver, has_closed_form
 from ._normal import NormalSolver
 from ._ragged import RaggedSolver
 from ._scoring import ScoringSolver
 from ._student import StudentSolver
+from ._transform import TransformSolver
+from ._trend import TrendSolver
 
 
 def solver_for(
@@ -34,18 +38,31 @@ def solver_for(
     if group.predictor is None or not (grid or group.predictor.linear):
         return GradientSolver(group, dataset)
     if isinstance(group, Gaussian):
-        normal: NormalSolver[Any, Any]
-        if grid:
-            normal = (IndependentSolver if group.independent else DenseSolver)(
-                group, dataset, dtype
-            )
+        if group.transform is None:
+            normal = _for_normal(group, dataset, dtype)
+        elif group.predictor.linear:
+            normal = TransformSolver(_for_normal(group, dataset, torch.float64))
         else:
-            normal = (MixedSolver if has_closed_form(group) else RaggedSolver)(group, dataset)
+            return GradientSolver(group, dataset)
         return StudentSolver(group, normal) if isinstance(group, StudentT) else normal
+    if isinstance(group, Counts) and group.plain:
+        return _for_counts(group, dataset)
+    if isinstance(group, Generalized) and group.predictor.linear:
+        return MarginalSolver(group, dataset)
+    return GradientSolver(group, dataset)
+
+
+def _for_normal(group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> NormalSolver[Any, Any]:
+    if dataset.layout.grid:
+        return (IndependentSolver if group.independent else DenseSolver)(group, dataset, dtype)
+    return (MixedSolver if has_closed_form(group) else RaggedSolver)(group, dataset)
+
+
+def _for_counts(group: Counts, dataset: Dataset) -> Solver[Any, Any]:
+    if isinstance(group, NegativeBinomial) and group.trended:
+        return TrendSolver(group, dataset) if dataset.layout.grid else ScoringSolver(group, dataset)
     if isinstance(group, NegativeBinomial):
         return DispersionSolver(group, dataset)
     if isinstance(group, ExponentialCounts) and not group.own_slots():
         return CellSolver(group, dataset)
-    if isinstance(group, Counts):
-        return ScoringSolver(group, dataset)
-    return GradientSolver(group, dataset)
+    return ScoringSolver(group, dataset)

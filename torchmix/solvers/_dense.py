@@ -67,7 +67,8 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
 
     def _uses_features(self) -> bool:
         # The expansion cancels digits that float32 cannot spare.
-        return self.dtype == torch.float64 and self.cells <= min(48, 8 * self._n_densities())
+        possible = self.dtype == torch.float64 and self.group.transform is None
+        return possible and self.cells <= min(48, 8 * self._n_densities())
 
     def width(self, length: int) -> int:
         if self.dataset.complete and self._uses_features():
@@ -140,6 +141,24 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
             if held.covariance is not None:
                 self._add_hidden(statistics["hidden"], part, held.covariance, responsibilities)
         return statistics | {"moments": sum(moments[1:], moments[0])}
+
+    def slope_products(
+        self, block: Block, scaled: Tensor, terms: DenseTerms, carried: ByPattern
+    ) -> Tensor:
+        assert block.slopes is not None
+        values = block.values - self.group.predictor.offset
+        columns = torch.cat([block.slopes, values.unsqueeze(2)], 2)
+        products = []
+        for part, held in zip(block.patterns, carried, strict=True):
+            assert isinstance(held, Completed)
+            own = columns[..., part.rows, :]
+            weights = scaled[..., part.rows]
+            solved = terms.normal.solve(part, own[:, :, :-1], held.covariance)
+            weighted = solved * weights[:, :, None, :, None]
+            with_design = weighted.sum(-2) @ self.grid.design
+            with_columns = matmul(weighted.flatten(-2), own.flatten(-2).mT)
+            products.append(torch.cat([with_design, with_columns], -1))
+        return sum(products[1:], products[0])
 
     def _moments(self, residuals: Tensor, scaled: Tensor, mean: Tensor) -> Tensor:
         """The sums of the features, from residuals about the present means."""

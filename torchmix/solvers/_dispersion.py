@@ -22,7 +22,7 @@ _PIECE = {"cpu": 2**17, "cuda": 2**26}
 _NEGLIGIBLE = 1e-13  # as a share of a component's largest responsibility
 
 
-class _Levelled(NamedTuple):
+class Levelled(NamedTuple):
     """On a grid, μ / θ is a unit's level times a cell's rate, so one log a value is enough."""
 
     rates: Tensor  # [S K, m]
@@ -31,7 +31,7 @@ class _Levelled(NamedTuple):
 
 
 class DispersionSolver(CellSolver):
-    """With levels on a grid, it carries `_Levelled`."""
+    """With levels on a grid, it carries `Levelled`."""
 
     group: NegativeBinomial
 
@@ -48,23 +48,28 @@ class DispersionSolver(CellSolver):
     def _histograms(self, block: Block) -> Histograms:
         return block.memo("histograms", lambda: histograms(*self.group.distinct(block)))
 
-    def log_prob(self, block: Block, terms: CountTerms) -> tuple[Tensor, _Levelled | None]:
-        group = self.group
-        size = group.log_size.exp()
+    def rising(self, block: Block) -> Tensor:
+        """[S, K, n], the sum of log Γ(y + θ) - log Γ(θ)."""
+        size = self.group.log_size.exp()
         counts = self._histograms(block)
-        rising = counts.unit_sums((counts.nodes + size).lgamma() - size.lgamma())
+        return counts.unit_sums((counts.nodes + size).lgamma() - size.lgamma())
+
+    def log_prob(self, block: Block, terms: CountTerms) -> tuple[Tensor, Levelled | None]:
+        group = self.group
+        rising = self.rising(block)
         if terms.natural is not None:
             return (terms.natural @ self.features(block)).add_(rising), None
         if not block.grid:
             return group.kernel(block, group.eta(block)) + rising + group.base_measure(block), None
         shape = group.shape(block)
-        log_level = group.log_level(block, shape) - group.log_size
+        log_size = group.log_sizes(block)
+        log_level = group.log_level(block, shape) - log_size
         rates = shape.exp().flatten(0, 2)
         levels = log_level.exp().flatten(0, 1)
         weighted, logs = self._log_sums(block, rates, levels).unflatten(1, log_level.shape[:2])
         linear = shape[:, :, 0] @ block.values.T + log_level * group.totals(block)
-        log_prob = linear - weighted - size * logs + rising + group.base_measure(block)
-        return log_prob, _Levelled(rates, levels, logs)
+        log_prob = linear - weighted - log_size.exp() * logs + rising + group.base_measure(block)
+        return log_prob, Levelled(rates, levels, logs)
 
     def _log_sums(self, block: Block, rates: Tensor, levels: Tensor) -> Tensor:
         """[2, S K, n]: the sums of log(1 + μ / θ), with the counts as weights and without."""
@@ -78,7 +83,7 @@ class DispersionSolver(CellSolver):
         return torch.cat(sums).permute(1, 2, 0).contiguous()
 
     def statistics(
-        self, block: Block, responsibilities: Tensor, terms: CountTerms, carried: _Levelled | None
+        self, block: Block, responsibilities: Tensor, terms: CountTerms, carried: Levelled | None
     ) -> Statistics:
         responsibilities = responsibilities.double()
         if terms.phase.first:
@@ -130,38 +135,49 @@ class DispersionSolver(CellSolver):
         return slope, (exposure * (1 - 2 * rest) + share * rest) / size
 
     def _with_levels(
-        self, block: Block, responsibilities: Tensor, levelled: _Levelled
+        self, block: Block, responsibilities: Tensor, levelled: Levelled
     ) -> Statistics:
         """The scoring statistics and the sums of `_kernel_derivatives`, in one pass."""
         size = self.group.log_size.exp()
-        sums, by_unit = self._weighted_sums(block, responsibilities.flatten(0, 1), levelled)
-        shape = responsibilities.shape[:2]
-        rests, first, second = sums.unflatten(1, shape)
-        # What the score of a unit's level takes back from each cell.
-        pull = (by_unit * levelled.levels).unflatten(0, shape) * size / self.group.totals(block)
-        if self.dataset.complete:
-            exposure = responsibilities.sum(-1, keepdim=True)
-            pull = pull.sum(-1, keepdim=True)
-        else:
-            exposure = responsibilities @ block.mask
-            pull = pull @ block.mask
+        statistics, (rests, first, second), _ = self.levelled_scoring(
+            block, responsibilities, levelled
+        )
+        exposure = self._by_cell(block, responsibilities)
         slope = (exposure - first / size).sum(-1) - (responsibilities * levelled.logs).sum(-1)
         curvature = ((exposure - 2 * rests) / size + second / size**2).sum(-1)
-        return {
+        return statistics | {"kernel": torch.stack([slope, curvature], -1)}
+
+    def _by_cell(self, block: Block, by_unit: Tensor) -> Tensor:
+        """The sum over the units that have each cell."""
+        return by_unit.sum(-1, keepdim=True) if self.dataset.complete else by_unit @ block.mask
+
+    def levelled_scoring(
+        self, block: Block, responsibilities: Tensor, levelled: Levelled
+    ) -> tuple[Statistics, Tensor, Tensor]:
+        """The scoring statistics, and both results of `_weighted_sums` with an axis for starts."""
+        shape = responsibilities.shape[:2]
+        size = self.group.log_sizes(block).exp()
+        sums, by_unit = self._weighted_sums(block, responsibilities.flatten(0, 1), levelled)
+        sums = sums.unflatten(1, shape)
+        # What the score of a unit's level takes back from each cell.
+        pull = (by_unit * levelled.levels).unflatten(0, shape) * size / self.group.totals(block)
+        taken = levelled.rates.unflatten(0, shape) * self._by_cell(block, pull)
+        statistics = {
             "size": responsibilities.sum(-1),
-            "score": first - size * exposure - levelled.rates.unflatten(0, shape) * pull,
-            "information": first - second,
-            "kernel": torch.stack([slope, curvature], -1),
+            "score": sums[1] - self._by_cell(block, responsibilities * size) - taken,
+            "information": sums[1] - sums[2],
         }
+        return statistics, sums, by_unit.unflatten(0, shape)
 
     def _weighted_sums(
-        self, block: Block, responsibilities: Tensor, levelled: _Levelled
+        self, block: Block, responsibilities: Tensor, levelled: Levelled
     ) -> tuple[Tensor, Tensor]:
         """With r = θ / (θ + μ), the sums [3, S K, m] of r, (y + θ) r and (y + θ) r² over the units.
 
         Also each unit's sum of (y + θ) r - θ, [S K, n]. All are weighted by the responsibilities.
         """
-        size = self.group.log_size.exp().view(-1, 1)
+        size = self.group.log_sizes(block).exp().expand(-1, self.group.n_components, -1)
+        size = size.flatten(0, 1).expand_as(responsibilities)
         sums = size.new_zeros(3, *levelled.rates.shape)
         by_unit = torch.zeros_like(responsibilities)
         step = _PIECE[size.device.type] // block.length + 1
@@ -169,7 +185,7 @@ class DispersionSolver(CellSolver):
             component = pairs // len(block)
             unit = pairs % len(block)
             share = responsibilities.take(pairs).unsqueeze(1)
-            own_size = size[component]
+            own_size = size[component, unit].unsqueeze(1)
             rest = levelled.rates.index_select(0, component)
             rest.mul_(levelled.levels.take(pairs).unsqueeze(1)).add_(1).reciprocal_()
             weighted = rest * (share if self.dataset.complete else share * block.mask[unit])

@@ -109,6 +109,9 @@ class IndependentSolver(
         return terms.natural
 
     def features(self, block: Block) -> Tensor:
+        if block.transformed:
+            return self._transformed_features(block)
+
         def compute() -> Tensor:
             features = empty((sum(self.rows), len(block)), self.dataset.one, self.dtype)
             values, squares, observed, one = features.split(self.rows)
@@ -124,6 +127,31 @@ class IndependentSolver(
             return features
 
         return block.memo(("features", self.spherical, self.dtype), compute)
+
+    def _transformed_features(self, block: Block) -> Tensor:
+        """[S, features, n]"""
+        values = block.values[:, 0]
+        squares = values.square().sum(-1, keepdim=True) if self.spherical else values.square()
+        observed = block.mask[:, : self.rows[2]].expand(len(values), -1, -1)
+        return torch.cat([values, squares, observed, torch.ones_like(values[..., :1])], -1).mT
+
+    def slope_products(
+        self, block: Block, scaled: Tensor, terms: IndependentTerms, carried: Tensor
+    ) -> Tensor:
+        assert self.grid is not None and block.slopes is not None
+        slopes = block.slopes[:, 0]
+        values = block.values - self.group.predictor.offset
+        columns = torch.cat([slopes, values], 1)
+        precision = terms.precision.unsqueeze(2)
+        by_cell = matmul(scaled.unsqueeze(1), slopes).transpose(1, 2)
+        with_design = (by_cell * precision) @ self.grid.design
+        if self.spherical:
+            by_unit = matmul(slopes.transpose(1, 2), columns.permute(0, 2, 3, 1))
+            own = matmul(scaled, by_unit.flatten(2)).unflatten(-1, by_unit.shape[2:]) * precision
+        else:
+            rows = [matmul(scaled.unsqueeze(1), each[:, None] * columns) for each in slopes.unbind(1)]
+            own = (torch.stack(rows, 1).movedim(3, 1) * precision.unsqueeze(2)).sum(-1)
+        return torch.cat([with_design, own], -1)
 
     def log_prob(self, block: Block, terms: IndependentTerms) -> tuple[Tensor, Tensor]:
         features = self.features(block)
@@ -143,10 +171,10 @@ class IndependentSolver(
         carried: Tensor,
         scaled: Tensor | None = None,
     ) -> Statistics:
-        features = carried.T
+        features = carried.mT
         if scaled is None:
             return {"sums": matmul(responsibilities.to(self.dtype), features).double()}
-        seen = responsibilities.to(self.dtype) @ features[:, sum(self.rows[:2]) :]
+        seen = responsibilities.to(self.dtype) @ features[..., sum(self.rows[:2]) :]
         return {"sums": matmul(scaled.to(self.dtype), features).double(), "seen": seen.double()}
 
     def sizes(self, statistics: Statistics) -> Tensor:

@@ -53,18 +53,20 @@ class LinearRegression:
 
     def update_coefficients(self, phase: Phase) -> None:
         predictor = self.predictor
-        gram, target = self.equations
-        penalty = None if predictor.smoothing is None else predictor.smoothing.precision()
-        if gram.ndim == 3:
-            predictor.put("coefficients", target / (gram if penalty is None else gram + penalty))
-        else:
-            if penalty is not None:
-                gram = gram + torch.diag_embed(pad(penalty, (0, predictor.n_shared)))
-            solution = solve_arrow(gram, target, predictor.n_local)
-            predictor.put("coefficients", solution[..., : predictor.n_local])
-            predictor.put("shared_coefficients", solution[:, :1, predictor.n_local :])
+        predictor.put_stacked(self.solve(self.equations.target.unsqueeze(2))[:, :, 0])
         if predictor.redundant is not None:
             predictor.coefficients[..., predictor.redundant] = 0
+
+    def solve(self, targets: Tensor) -> Tensor:
+        """The coefficients for each of the targets [S, K, d, p], at the present λ."""
+        predictor = self.predictor
+        gram = self.equations.gram
+        penalty = None if predictor.smoothing is None else predictor.smoothing.precision()
+        if gram.ndim == 3:
+            return targets / (gram if penalty is None else gram + penalty).unsqueeze(2)
+        if penalty is not None:
+            gram = gram + torch.diag_embed(pad(penalty, (0, predictor.n_shared)))
+        return solve_arrow(gram, targets.mT, predictor.n_local).mT
 
     def _steadied(self, equations: NormalEquations) -> NormalEquations:
         """Hold a coefficient where it is if the component has no data that bear on it."""

@@ -19,7 +19,7 @@ from .._core.linalg import identity, outer, times
 from .._core.newton import Statistics
 from ..components._gaussian import Gaussian
 from ..components._normal import Distances
-from ..components._woodbury import eliminate
+from ..components._woodbury import eliminate, regression_columns
 from ..covariances._markov import Markov
 from ..design._blocks import Block, Dataset
 from ._base import Phase, Terms
@@ -48,7 +48,9 @@ class _Carried(NamedTuple):
     projected: Tensor  # G of the same columns, as in `Woodbury`
     residual: Tensor  # G of the residuals, [S, K, q, n]
     squared: Tensor  # e'V⁻¹e
-    whitened: Tensor | None  # [Z, W], [S, K, q + c, n, m], if there is a correlation
+    columns: Tensor  # [Z, W], [S or 1, 1, q + c, n, m]
+    plain: Tensor  # W'W [c², n] or [S, c², n]; with a correlation, the whitened columns
+    contrast: Tensor  # which passes over the slopes of a transform
 
 
 class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
@@ -78,49 +80,50 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         return MixedTerms(phase, self.group.predictor.residual_contrast(), factor, variance)
 
     def _columns(self, block: Block) -> Tensor:
-        """[Z, W], [q + c, n, m]"""
         predictor = self.group.predictor
 
         def compute() -> Tensor:
-            values = (block.values - predictor.offset).unsqueeze(-1)
-            design = block.input(self.effects, "design") if self.effects else 0 * values
-            joined = torch.cat([design, block.input(predictor, "design"), values], -1)
-            return (joined.movedim(-1, 0) * block.mask).contiguous()
+            none = block.mask.new_zeros(*block.mask.shape, 1)
+            design = block.input(self.effects, "design") if self.effects else none
+            return regression_columns(block, predictor, design)
 
-        return block.memo((predictor.key, "columns"), compute)
+        return block.of_values((predictor.key, "columns"), compute)
 
-    def _cross_products(self, block: Block) -> tuple[Tensor, Tensor]:
-        """Z'[Z, W] [q, q + c, n] and W'W [c², n]"""
+    def _cross_products(self, block: Block, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Z'[Z, W] [S or 1, 1, q, q + c, n] and W'W"""
 
         def compute() -> tuple[Tensor, Tensor]:
-            columns = self._columns(block).transpose(0, 1)
-            products = (columns @ columns.mT).movedim(0, -1)
+            by_unit = columns.transpose(2, 3).contiguous()
+            products = (by_unit @ by_unit.mT).movedim(2, -1).contiguous()
             q = self.size
-            return products[:q].contiguous(), products[q:, q:].flatten(0, 1).contiguous()
+            return products[:, :, :q], products[:, 0, q:, q:].flatten(1, 2).squeeze(0)
 
-        return block.memo((self.group.predictor.key, "all cross-products"), compute)
+        return block.of_values((self.group.predictor.key, "all cross-products"), compute)
 
     def distances(self, block: Block, terms: MixedTerms) -> tuple[Distances, _Carried]:
         q = self.size
+        columns = self._columns(block)
         contrast = terms.contrast
-        whitened = None
+        if block.slopes is not None:
+            skipped = pad(contrast[..., -1:], (block.slopes.shape[2], 0))
+            contrast = torch.cat([contrast[..., :-1], skipped], -1)
         if self.markov is None:
-            own, plain = self._cross_products(block)
+            own, plain = self._cross_products(block, columns)
             own = own / terms.variance[..., None, None]
             volume = terms.variance.log() * block.counts
             squared = matmul(outer(contrast, contrast).flatten(-2) / terms.variance, plain)
         else:
-            whitened, volume = self.markov.whiten(block, self._columns(block)[None, None])
-            by_unit = whitened.transpose(2, 3)
+            plain, volume = self.markov.whiten(block, columns)
+            by_unit = plain.transpose(2, 3)
             own = matmul(by_unit[..., :q, :], by_unit.mT).movedim(2, -1).contiguous()
-            residuals = _contract(contrast, whitened[:, :, None, q:].flatten(-2))[:, :, 0]
+            residuals = _contract(contrast, plain[:, :, None, q:].flatten(-2))[:, :, 0]
             squared = residuals.square_().unflatten(-1, block.mask.shape).sum(-1)
         left = terms.factor.mT
         turned = matmul(left, own.flatten(-2)).unflatten(-1, own.shape[-2:])
         extra, projected = eliminate(matmul(left.unsqueeze(2), turned[:, :, :, :q]), turned)
         residual = _contract(contrast, projected[:, :, :, q:])
         squared = squared - residual.square().sum(2)
-        carried = _Carried(own, projected, residual, squared, whitened)
+        carried = _Carried(own, projected, residual, squared, columns, plain, contrast)
         return Distances(volume + extra, squared), carried
 
     def statistics(
@@ -143,8 +146,9 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         found = self._projections(terms, carried)
         score, information = of_scale_and_effects(found, block.counts, responsibilities, scaled)
         if self.markov is not None:
-            design = self._columns(block)[: self.size]
-            residuals = matmul(terms.contrast, self._columns(block)[self.size :].flatten(1))
+            design = carried.columns[0, 0, : self.size]
+            columns = carried.columns[:, 0, self.size :].flatten(-2).squeeze(0)
+            residuals = matmul(carried.contrast, columns)
             residuals = residuals.unflatten(-1, block.mask.shape)
             links = self.markov.links(block)
             own, row = of_correlation(found, design, residuals, links, responsibilities, scaled)
@@ -158,10 +162,10 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         q = self.size
         projected = carried.projected[:, :, :, q:]
         explained = matmul(projected * scaled[:, :, None, None], projected.mT).sum(2)
-        if carried.whitened is None:
-            total = matmul(scaled, self._cross_products(block)[1].T) / terms.variance
+        if self.markov is None:
+            total = matmul(scaled, carried.plain.mT) / terms.variance
             return total.view_as(explained) - explained
-        whitened = carried.whitened[:, :, q:].flatten(-2)
+        whitened = carried.plain[:, :, q:].flatten(-2)
         by_value = scaled.repeat_interleave(block.length, -1).unsqueeze(2)
         return matmul(whitened * by_value, whitened.mT) - explained
 
@@ -169,7 +173,7 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         q = self.size
         own = carried.own[:, :, :, :q]
         design = carried.projected[:, :, :, :q]
-        pull = _contract(terms.contrast, carried.own[:, :, :, q:])
+        pull = _contract(carried.contrast, carried.own[:, :, :, q:])
         return Projections(
             own=own,
             precision=own - product(design.transpose(2, 3), design),

@@ -37,6 +37,13 @@ class NormalSolver(Solver[T, Carried]):
         """`scaled` weights the residuals, if they are not weighted by the responsibilities."""
         raise NotImplementedError
 
+    def slope_products(self, block: Block, scaled: Tensor, terms: T, carried: Carried) -> Tensor:
+        """Σ scaled · D'V⁻¹[X, D, y] for a transform's slopes D, as [S, K, d, p + d + 1].
+
+        A solver whose "gram" takes in the slopes has no need of this.
+        """
+        raise NotImplementedError
+
     def prepare_covariance(self, closed_form: bool) -> None:
         group = self.group
         self.layers: list[Covariance | RandomEffects] = [group.covariance, *group.effects]

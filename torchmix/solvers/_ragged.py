@@ -59,7 +59,7 @@ class RaggedSolver(GeneralizedLeastSquares[Terms, None]):
         return Terms(phase)
 
     def distances(self, block: Block, terms: Terms) -> tuple[Distances, None]:
-        return self.group.distances(block), None
+        return self.group.normal_distances(block), None
 
     def statistics(
         self,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.linalg import TINY, outer, times
 from .._core.newton import Newton, Statistics
-from ..components._counts import Counts
+from ..components._generalized import Generalized
 from ..design._blocks import Block, Dataset
 from ._base import Phase, Regression, Solver, Terms
 from ._grid import CellSums, GridDesign
@@ -28,11 +28,11 @@ class CountTerms(Terms):
 class ScoringSolver(Solver[CountTerms, Any]):
     """The family's own parameters, such as a dispersion, take a Newton step by autograd."""
 
-    group: Counts
+    group: Generalized
     warm_passes = 4
     newton: Newton | None = None
 
-    def __init__(self, group: Counts, dataset: Dataset) -> None:
+    def __init__(self, group: Generalized, dataset: Dataset) -> None:
         super().__init__(group, dataset)
         self.template = dataset.template()
 
@@ -47,6 +47,8 @@ class ScoringSolver(Solver[CountTerms, Any]):
 
     def rounding(self) -> float:
         # Terms of size y log y cancel, which matters for counts in the millions.
+        if self.group.curve_link == "identity":
+            return 0.0
         chunks = self.dataset.layout.table.chunks()
         return 1e-15 * sum(float(chunk.xlogy(chunk).nansum()) for _, chunk in chunks)
 
@@ -83,9 +85,10 @@ class ScoringSolver(Solver[CountTerms, Any]):
             score, information = self.toward_guess(block.values, group.exposure(block), eta)
         else:
             score, information = group.derivatives(block, eta)
-        if group.level and group.matches_totals:
+        if group.predictor.level:
             # The level rises as the curve falls, by each cell's share of the expected total.
-            share = eta.exp() * block.mask / group.totals(block).unsqueeze(-1)
+            expected = eta.exp() * block.mask
+            share = expected / expected.sum(-1, keepdim=True)
             score = score - share * score.sum(-1, keepdim=True)
         return score, information
 

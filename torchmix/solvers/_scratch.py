@@ -7,6 +7,7 @@ import functools
 from ..components._counts import Counts
 from ..components._exponential import ExponentialCounts
 from ..components._gaussian import Gaussian
+from ..components._generalized import Generalized
 from ..components._group import Group
 from ..components._noise import UniformNoise
 from ..design._blocks import Dataset
@@ -33,6 +34,12 @@ def _(group: UniformNoise, length: int, dataset: Dataset) -> int:
 
 @scratch_width.register
 def _(group: Gaussian, length: int, dataset: Dataset) -> int:
+    if group.transform is None:
+        return _of_normal(group, length, dataset)
+    return _of_normal(group, length, dataset) + length * (2 + group.transform.size) // 2
+
+
+def _of_normal(group: Gaussian, length: int, dataset: Dataset) -> int:
     if dataset.layout.grid:
         for_patterns = 0 if dataset.complete else length**2 // 16
         return 4 if group.independent else 2 * length + for_patterns
@@ -44,7 +51,10 @@ def _(group: Gaussian, length: int, dataset: Dataset) -> int:
 
 
 @scratch_width.register
-def _(group: Counts, length: int, dataset: Dataset) -> int:
+def _(group: Generalized, length: int, dataset: Dataset) -> int:
+    if not (isinstance(group, Counts) and group.plain):
+        nodes = 1 if group.quadrature is None else 3 + group.quadrature.size
+        return length * (3 * nodes + group.predictor.size // 2)
     if sums_by_cell(group, dataset):
         return max(3, length) if group.own_slots() else 3
     return length * (2 if dataset.layout.grid else 2 + group.predictor.size // 2)
