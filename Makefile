@@ -30,7 +30,7 @@ benchmark-cuda: .venv/runtime
 peers:
 	apt-get update
 	apt-get install -y --no-install-recommends r-cran-flexmix r-cran-mgcv r-cran-mclust \
-		r-cran-mvtnorm r-cran-mass r-cran-jsonlite
+		r-cran-mvtnorm r-cran-mass r-cran-jsonlite r-cran-lme4 r-cran-ordinal
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -7,6 +7,7 @@ from scipy import signal, special, stats
 import torchmix as tm
 from torchmix import covariances as cov
 
+from .outcomes_oracle import generalized_density, transform_of
 from .zoo import Kernel
 
 
@@ -84,9 +85,15 @@ def _density(group, p, rows, mean, frame):
         return stats.lognorm(np.exp(p["line[2]"]), scale=np.exp(location)).logpdf(y).sum()
     if isinstance(group, tm.Gaussian):
         matrix = covariance(group, p, rows, np.unique(frame["time"]))
+        jacobian = 0
+        if group.transform is not None:
+            h, slope = transform_of(group, p, frame["value"].to_numpy())
+            y, mean, jacobian = h(y), h(mean), np.log(slope(y)).sum()
         if isinstance(group, tm.StudentT):
-            return stats.multivariate_t(mean, matrix, group.df or p["df"]).logpdf(y)
-        return stats.multivariate_normal(mean, matrix).logpdf(y)
+            return stats.multivariate_t(mean, matrix, group.df or p["df"]).logpdf(y) + jacobian
+        return stats.multivariate_normal(mean, matrix).logpdf(y) + jacobian
+    if not getattr(group, "plain", False) or getattr(group, "trended", False):
+        return generalized_density(group, p, rows, mean)
     if isinstance(group, tm.Binomial):
         return stats.binom(group.trials, mean).logpmf(y).sum()
     mean = mean * np.exp(rows[group.offset].to_numpy()) if group.offset else mean

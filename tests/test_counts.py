@@ -151,7 +151,7 @@ def test_trials_from_a_column_and_binomial_levels():
 
 def test_what_is_out_of_scope_is_refused():
     with pytest.raises(tm.TorchmixError, match="not supported for counts"):
-        tm.Poisson(2, random=tm.RandomEffects("1"))
+        tm.Poisson(2, covariance=tm.covariances.AR1())
     with pytest.raises(tm.TorchmixError, match="cannot be mixed"):
         tm.Mixture(tm.Poisson(2), tm.Gaussian(1))
 

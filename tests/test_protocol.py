@@ -17,8 +17,11 @@ pytestmark = pytest.mark.parametrize("name", CASES)
 def test_density_equals_the_dense_formula(name):
     fit = fitted(name)
     expected = oracle.log_densities(fit)
-    assert fit.model.log_prob(fit.data).detach().numpy() == pytest.approx(expected, abs=1e-6)
-    assert fit.log_likelihood == pytest.approx(expected.sum(), abs=1e-5)
+    # A quadrature promises 0.01 in all.
+    integrated = any(getattr(group, "quadrature", None) for group in fit.model.groups)
+    each, total = (5e-3, 0.01) if integrated else (1e-6, 1e-5)
+    assert fit.model.log_prob(fit.data).detach().numpy() == pytest.approx(expected, abs=each)
+    assert fit.log_likelihood == pytest.approx(expected.sum(), abs=total)
     assert fit.model.posterior(fit.data).detach().numpy() == pytest.approx(
         fit.probabilities.to_numpy(), abs=1e-9
     )
@@ -102,7 +105,7 @@ def test_samples_follow_the_model(name):
             )
         )
     scores = torch.stack(scores).numpy()
-    if name == "negative binomial levels":
+    if name in ("negative binomial levels", "negative binomial abundance"):
         # Its level is a plug-in and no maximum, so that identity does not hold. The totals do.
         totals = model.sample(data, seed=0).values.nansum() / data.values.nansum()
         assert float(totals) == pytest.approx(1, abs=0.03)

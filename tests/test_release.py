@@ -45,7 +45,15 @@ def call(name, function):
 
 
 def surface():
-    for module in (tm, tm.means, tm.covariances, tm.simulate, tm.lightning, tm.sklearn):
+    for module in (
+        tm,
+        tm.means,
+        tm.covariances,
+        tm.transforms,
+        tm.simulate,
+        tm.lightning,
+        tm.sklearn,
+    ):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             yield path if inspect.ismodule(value) or value in RETURNED else call(path, value)

@@ -9,7 +9,7 @@ import torch
 
 import torchmix as tm
 from torchmix import covariances as cov
-from torchmix import means
+from torchmix import means, transforms
 
 from .quasi_poisson import QuasiPoisson
 
@@ -40,7 +40,20 @@ def dataset(kind):
         )
     if kind == "outliers":
         values[:6] = rng.uniform(2, 20, (6, 7))
-    if kind in ("holes", "counts", "outliers"):
+    if kind == "zeros":
+        values = rng.poisson(np.exp(0.5 * values - 3.5)) * (rng.random(values.shape) > 0.2) * 1.0
+    if kind == "genes":
+        levels = np.exp(rng.normal(2, 1.5, (count, 1)))
+        size = 1 / (0.1 + 2 / levels)
+        rate = levels * np.exp(0.5 * _signal(labels[:, None], TIMES) - 0.5)
+        values = rng.poisson(rng.gamma(size, rate / size)) + 1.0 * (np.arange(7) % 3 == 1)
+    if kind.endswith("skewed"):
+        values = np.exp(values / 3)
+    if kind.endswith("bounded"):
+        values = values.clip(9, 13)
+    if kind.endswith("categories"):
+        values = np.digitize(values, [9.5, 11, 12, 13]) + 1.0
+    if kind in ("holes", "counts", "outliers", "zeros", "genes", "skewed", "bounded", "categories"):
         values[rng.random(values.shape) < 0.12] = np.nan
     if not kind.startswith("ragged"):
         return tm.Profiles.from_matrix(values, time=TIMES), labels
@@ -175,6 +188,42 @@ CASES = {
     ),
     "negative binomial ragged": _with("ragged counts", tm.NegativeBinomial(2, CUBIC)),
     "binomial": _with("proportions", tm.Binomial(2, CUBIC, trials=20)),
+    "poisson slopes": _with(
+        "ragged counts", tm.Poisson(2, CUBIC, random=RE("1 + time", tied=True))
+    ),
+    "negative binomial intercept laplace": _with(
+        "counts", tm.NegativeBinomial(2, CUBIC, random=RE("1", tied=True), nodes=1)
+    ),
+    "negative binomial abundance": _with(
+        "genes", tm.NegativeBinomial(2, CUBIC, level=True, dispersion="abundance")
+    ),
+    "binomial intercept": _with("proportions", tm.Binomial(2, CUBIC, trials=20, random=RE("1"))),
+    "zero-inflated poisson": _with(
+        "zeros", tm.Poisson(2, CUBIC, random=RE("1"), zero_inflation="1")
+    ),
+    "zero-inflated negative binomial": _with(
+        "zeros", tm.NegativeBinomial(2, means.ThinPlate(), zero_inflation="time")
+    ),
+    "censored": _with("bounded", tm.Censored(2, None, 9, 13)),
+    "censored ragged intercept": _with(
+        "ragged bounded", tm.Censored(2, means.ThinPlate(6), 9, 13, RE("1"), shared="age")
+    ),
+    "ordinal probit": _with("categories", tm.Ordinal(2, CUBIC, random=RE("1"))),
+    "ordinal logit ragged": _with("ragged categories", tm.Ordinal(2, CUBIC, "logit")),
+    "box-cox": _normal("skewed", means.ThinPlate(), transform=transforms.BoxCox()),
+    "box-cox full holes": _normal(
+        "skewed", None, cov.Full(tied=True), transform=transforms.BoxCox()
+    ),
+    "yeo-johnson ragged car1": _normal(
+        "ragged skewed", CUBIC, cov.CAR1(), RE("1"), "age", transform=transforms.YeoJohnson()
+    ),
+    "spline diagonal": _normal("skewed", CUBIC, cov.Diagonal(), transform=transforms.Spline()),
+    "spline ragged slopes": _normal(
+        "ragged skewed", CUBIC, random=RE("1 + time", tied=True), transform=transforms.Spline([30])
+    ),
+    "student transformed": _with(
+        "ragged skewed", tm.StudentT(2, CUBIC, cov.Exchangeable(), transform=transforms.BoxCox())
+    ),
     "new family": _with("counts", QuasiPoisson(2, means.ThinPlate())),
     "custom mean": _normal("holes", means.Custom(Decay())),
     "custom mean ragged": _normal("ragged", means.Custom(Decay()), random=RE("1")),

@@ -11,14 +11,16 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._core.errors import one_of
+from ._core.errors import TorchmixError, one_of
 from ._model import Mixture
 from .components._gaussian import Gaussian
 from .components._noise import NormalNoise, UniformNoise
 from .components._student import StudentT
 from .data._profiles import Profiles
 from .families._binomial import Binomial
+from .families._censored import Censored
 from .families._negative_binomial import NegativeBinomial
+from .families._ordinal import Ordinal
 from .families._poisson import Poisson
 from .fitting._trainer import EMTrainer
 from .results._scores import Prediction
@@ -31,6 +33,8 @@ _FAMILIES: dict[str, Any] = {
     "poisson": Poisson,
     "negative-binomial": NegativeBinomial,
     "binomial": Binomial,
+    "censored": Censored,
+    "ordinal": Ordinal,
 }
 _NOISE = {"uniform": UniformNoise, "normal": NormalNoise}
 
@@ -43,7 +47,8 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         mean: A layer of `torchmix.means`.
         covariance: A layer of `torchmix.covariances`.
         random: Random effects.
-        family: "gaussian", "student-t", "poisson", "negative-binomial" or "binomial".
+        family: "gaussian", "student-t", "poisson", "negative-binomial", "binomial", "censored"
+            or "ordinal".
         family_options: Further arguments of that group, such as {"level": True}.
         noise: "uniform" or "normal" adds a last component for outliers.
         time: A time for each column. The default is 0, 1, 2, ...
@@ -108,11 +113,11 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         family = _FAMILIES[one_of("family", self.family, _FAMILIES)]
-        options = {
-            "covariance": self.covariance,
-            "random": self.random,
-            **(self.family_options or {}),
-        }
+        options = {"random": self.random, **(self.family_options or {})}
+        if self.covariance is not None:
+            if family is Ordinal:
+                raise TorchmixError("The ordinal family takes no covariance. Use random=.")
+            options.setdefault("covariance", self.covariance)
         noise = [] if self.noise is None else [_NOISE[one_of("noise", self.noise, _NOISE)]()]
         trainer = self.trainer or EMTrainer()
         if (seed := self.random_state) is not None:

@@ -11,7 +11,7 @@ import torch
 
 import torchmix as tm
 
-from . import counts, devices, full, grid, jobs, mixed, optima, scale, splines
+from . import counts, devices, full, grid, jobs, mixed, optima, outcomes, scale, splines
 from .measure import processor
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
@@ -24,6 +24,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "full": full.run,
     "mclust": full.run_mclust,
     "counts": counts.run,
+    "outcomes": outcomes.run,
     "errors": scale.run_errors,
     "reading": scale.run_reading,
     "mapped": scale.run_mapped,

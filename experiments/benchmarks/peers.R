@@ -30,6 +30,23 @@ tasks <- list(
                     control = list(minprior = 0, iter.max = iterations, tolerance = 0)))
     }))
   },
+  glmer = function() {
+    loadNamespace("lme4")
+    seconds <- system.time(
+      fit <- lme4::glmer(CESD ~ age65 + male + (1 | ID), given, poisson, nAGQ = 25)
+    )[["elapsed"]]
+    # With several nodes, glmer leaves out the saturated log-likelihood.
+    saturated <- sum(dpois(given$CESD, given$CESD, log = TRUE))
+    data.frame(seconds = seconds, log_likelihood = as.numeric(logLik(fit)) + saturated)
+  },
+  clmm = function() {
+    library(ordinal)
+    given <- transform(given, HIER = ordered(HIER), ID = factor(ID))
+    seconds <- system.time(
+      fit <- clmm(HIER ~ age65 + male + (1 | ID), data = given, link = "probit", nAGQ = 25)
+    )[["elapsed"]]
+    data.frame(seconds = seconds, log_likelihood = as.numeric(logLik(fit)))
+  },
   Spruce = function() as.data.frame(nlme::Spruce),
   Mclust = function() {
     seconds <- system.time(fit <- Mclust(as.matrix(given), verbose = FALSE))[["elapsed"]]

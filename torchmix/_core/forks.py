@@ -29,16 +29,22 @@ R = TypeVar("R")
 _GREETING = 2.0  # seconds, within which a fork must show that it can compute
 
 
-def apart(work: Callable[[T], R], jobs: Sequence[T], wanted: bool = True) -> Iterator[tuple[T, R]]:
+def apart(
+    work: Callable[[T], R],
+    jobs: Sequence[T],
+    wanted: bool = True,
+    salvage: Callable[[T], R] | None = None,
+) -> Iterator[tuple[T, R]]:
     """Each job with its result, in any order. It forks only within `cores.by_block`.
 
     A job must not read what another changes. One that fails in a fork, or whose result cannot be
-    pickled, runs again here, and so raises its error here.
+    pickled, runs again here, and so raises its error here. On Ctrl-C, each busy fork first hands
+    over the result of `salvage`.
     """
     left = dict(enumerate(jobs))
     count = min(cores.lanes(), len(jobs)) if wanted and _may_fork() else 1
     if count > 1:
-        with closing(_from_forks(work, jobs, count)) as results:
+        with closing(_from_forks(work, salvage, jobs, count)) as results:
             for position, result in results:
                 yield left.pop(position), result
     for job in left.values():
@@ -55,7 +61,7 @@ def _may_fork() -> bool:
 
 
 def _from_forks(
-    work: Callable[[T], R], jobs: Sequence[T], count: int
+    work: Callable[[T], R], salvage: Callable[[T], R] | None, jobs: Sequence[T], count: int
 ) -> Generator[tuple[int, R], None, None]:
     waiting = iter(range(len(jobs)))
     forks: dict[Connection, int] = {}
@@ -63,7 +69,7 @@ def _from_forks(
     try:
         with suppress(OSError, EOFError):  # short of memory or processes, fewer forks do the work
             for _ in range(count):
-                near, process = _fork(work, jobs, list(forks))
+                near, process = _fork(work, salvage, jobs, list(forks))
                 forks[near] = process
                 if near.poll(_GREETING) and near.recv():
                     near.send(next(waiting))
@@ -79,6 +85,13 @@ def _from_forks(
                 if position is None:
                     busy.remove(pipe)
                 yield pickle.loads(answer)
+    except KeyboardInterrupt:
+        for pipe in busy if salvage is not None else ():
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                os.kill(forks[pipe], signal.SIGUSR1)
+                if pipe.poll(_GREETING):
+                    yield pickle.loads(pipe.recv_bytes())
+        raise
     finally:
         for pipe, process in forks.items():
             with suppress(ProcessLookupError, ChildProcessError):
@@ -88,7 +101,10 @@ def _from_forks(
 
 
 def _fork(
-    work: Callable[[T], R], jobs: Sequence[T], others: list[Connection]
+    work: Callable[[T], R],
+    salvage: Callable[[T], R] | None,
+    jobs: Sequence[T],
+    others: list[Connection],
 ) -> tuple[Connection, int]:
     near, far = multiprocessing.Pipe()
     # Python warns of the libraries' idle threads, which a fork on one thread does not use.
@@ -99,13 +115,19 @@ def _fork(
         return near, process
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+        signal.signal(signal.SIGUSR1, signal.default_int_handler)
         for pipe in (near, *others):  # so that the parent's end ends the fork
             pipe.close()
         square = torch.ones(16, 16, dtype=torch.float64, device="cpu")
         far.send(bool((square @ square).all() and (square.numpy() @ square.numpy()).all()))
         with cores.one_lane():
             while (position := far.recv()) is not None:
-                far.send_bytes(_pickled((position, work(jobs[position]))))
+                try:
+                    result = work(jobs[position])
+                except KeyboardInterrupt:
+                    assert salvage is not None
+                    result = salvage(jobs[position])
+                far.send_bytes(_pickled((position, result)))
     finally:
         os._exit(0)
 

@@ -7,13 +7,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import covariances, means
+from .. import covariances, means, transforms
 from .._core import limits
 from .._core.errors import TorchmixError, one_of, whole_number
 from .._model import Mixture
 from ..components._gaussian import Gaussian
+from ..components._generalized import Generalized
 from ..components._group import Group
 from ..components._noise import NormalNoise, UniformNoise
+from ..components._offsets import default_size_factors
 from ..components._student import StudentT
 from ..covariances._base import Covariance
 from ..covariances._eigen import MODELS
@@ -21,12 +23,15 @@ from ..covariances._random import RandomEffects
 from ..covariances._scaled import Scaled
 from ..data._profiles import Profiles
 from ..families._binomial import Binomial
+from ..families._censored import Censored
 from ..families._negative_binomial import NegativeBinomial
+from ..families._ordinal import Ordinal
 from ..families._poisson import Poisson
 from ..means._base import Curve, Mean
 from ..means._penalized import Smooth
+from ..transforms._base import Transform
 from ._flags import Flags
-from ._options import COVARIANCES, FAMILIES, MEANS
+from ._options import COVARIANCES, FAMILIES, MEANS, TRANSFORMS
 
 
 def parse_components(text: str) -> list[int]:
@@ -74,7 +79,7 @@ def _layer(module: Any, name: str) -> Any:
     )
 
 
-def _choice(flag: str, given: str, choices: tuple[str, ...]) -> str:
+def choice(flag: str, given: str, choices: tuple[str, ...]) -> str:
     """A choice, however it is capitalised or hyphenated."""
     spellings = {choice.replace("-", ""): choice for choice in choices}
     return one_of(flag, spellings.get(re.sub("[-_]", "", given.lower()), given), choices)
@@ -85,7 +90,7 @@ def _mean(flags: Flags, data: Profiles) -> Mean:
         return means.Linear(flags.take("formula"))
     smooth = data.times is not None and len(data.times) >= 3
     default = "polynomial" if "degree" in flags else "thin-plate" if smooth else "free"
-    layer = _layer(means, _choice("--mean", flags.take("mean", default), MEANS))
+    layer = _layer(means, choice("--mean", flags.take("mean", default), MEANS))
     options = flags.take_all(["period"]) if layer in (means.CyclicSpline, means.Sinusoid) else {}
     if layer is means.Free:
         options.update(flags.take_all(["by"]))
@@ -115,45 +120,79 @@ def _covariance(flags: Flags, tied: bool) -> Covariance:
         layer = covariances.ARMA
         orders = [int(order) for order in arma.groups()]
     else:
-        layer = _layer(covariances, _choice("--covariance", name, COVARIANCES))
+        layer = _layer(covariances, choice("--covariance", name, COVARIANCES))
         orders = []
     takes_by = issubclass(layer, Scaled) and layer is not covariances.Diagonal
     options = {"by": flags.take("variance_by")} if takes_by else {}
     return layer(*orders, tied=tied, **options)
 
 
-def _continuous(flags: Flags, data: Profiles) -> dict[str, Any]:
-    tied = flags.take("tied", False)
+def _random(flags: Flags, tied: bool) -> list[RandomEffects]:
     levels = {"unit": flags.take("random"), "replicate": flags.take("random_replicate")}
     structure = flags.take("random_structure", "full") if any(levels.values()) else "full"
-    random = [
+    return [
         RandomEffects(design, structure, level, tied) for level, design in levels.items() if design
     ]
-    return {"covariance": _covariance(flags, tied), "random": random}
 
 
-def _count_options(flags: Flags, *, level: bool) -> dict[str, Any]:
-    if "random" in flags or "random_replicate" in flags:
-        raise TorchmixError(
-            "Random effects are not supported for counts. Use --level, or --log without --family."
-        )
-    return {"level": flags.take("level", level), **flags.take_all(["offset"])}
+def transform_from(flags: Flags) -> Transform | None:
+    if "transform" not in flags:
+        return None
+    layer = _layer(transforms, choice("--transform", flags.take("transform"), TRANSFORMS))
+    if layer is not transforms.Spline or "knots" not in flags:
+        return layer()
+    text = flags.take("knots")
+    try:
+        return layer([float(knot) for knot in text.split(",")])
+    except ValueError:
+        raise TorchmixError(f"--knots must be numbers such as 2,6,12, not {text!r}.") from None
+
+
+def _continuous(flags: Flags, data: Profiles) -> dict[str, Any]:
+    tied = flags.take("tied", False)
+    return {
+        "random": _random(flags, tied),
+        "covariance": _covariance(flags, tied),
+        "transform": transform_from(flags),
+    }
+
+
+def _integrated(flags: Flags, tied: bool = False) -> dict[str, Any]:
+    """The random effects of a family that is not normal."""
+    if "random" not in flags and "random_replicate" not in flags:
+        return {}
+    return {"random": _random(flags, flags.take("tied", tied)), **flags.take_all(["nodes"])}
+
+
+def _censored(flags: Flags, data: Profiles) -> dict[str, Any]:
+    tied = flags.take("tied", False)
+    bounds = flags.take_all(["lower", "upper"])
+    return {**bounds, **_integrated(flags, tied), "covariance": covariances.Spherical(tied=tied)}
+
+
+def _ordinal(flags: Flags, data: Profiles) -> dict[str, Any]:
+    return {**_integrated(flags), **flags.take_all(["link"])}
 
 
 def _proportions(flags: Flags, data: Profiles) -> dict[str, Any]:
-    options = _count_options(flags, level=False)
     trials = flags.take("trials", "1")
+    options = {**_integrated(flags), **flags.take_all(["offset", "level"])}
     return {**options, "trials": int(trials) if trials.isdigit() else trials}
 
 
 def _counts(flags: Flags, data: Profiles) -> dict[str, Any]:
-    options = _count_options(flags, level=True)
+    options = {**_integrated(flags), **flags.take_all(["offset", "zero_inflation"])}
+    sequencing = "random" not in options and "zero_inflation" not in options
     default = "none"
-    if data._table.wide and "offset" not in options:
-        # A median needs enough genes without a zero.
-        default = "median-ratio" if int((data.values > 0).all(1).sum()) >= 50 else "total"
+    if sequencing and data._table.wide and "offset" not in options:
+        default = default_size_factors(data._table)
     sizes = flags.take("size_factors", default)
-    return {**options, "size_factors": None if sizes == "none" else sizes}
+    level = flags.take("level", sequencing)
+    return {**options, "level": level, "size_factors": None if sizes == "none" else sizes}
+
+
+def _overdispersed(flags: Flags, data: Profiles) -> dict[str, Any]:
+    return {**_counts(flags, data), **flags.take_all(["dispersion"])}
 
 
 # For each family: its group, and the function that reads that group's options.
@@ -161,23 +200,28 @@ _FAMILIES: dict[str, tuple[Any, Callable[[Flags, Profiles], dict[str, Any]]]] = 
     "gaussian": (Gaussian, _continuous),
     "student-t": (StudentT, _continuous),
     "poisson": (Poisson, _counts),
-    "negative-binomial": (NegativeBinomial, _counts),
+    "negative-binomial": (NegativeBinomial, _overdispersed),
     "binomial": (Binomial, _proportions),
+    "censored": (Censored, _censored),
+    "ordinal": (Ordinal, _ordinal),
 }
 _NOISE = {"uniform": UniformNoise, "normal": NormalNoise}
 
 
 def from_flags(flags: Flags, data: Profiles) -> Mixture:
-    family = _choice("--family", flags.take("family", "gaussian"), FAMILIES)
+    family = choice("--family", flags.take("family", "gaussian"), FAMILIES)
     kind, read_options = _FAMILIES[family]
     options = read_options(flags, data)
     groups = [kind(1, _mean(flags, data), shared=flags.take("shared"), **options)]
     if flags.take("flat"):
         # Flat units differ in level, unless standardising has removed that.
         centred = any(step["step"] == "standardize" for step in data._table.steps)
-        flat = options if kind.discrete else {"random": None if centred else RandomEffects("1")}
+        flat = options
+        if not issubclass(kind, Generalized):
+            random = None if centred else RandomEffects("1")
+            flat = {"random": random, "transform": options["transform"]}
         groups.append(kind(1, means.Constant(), **flat))
     if "noise" in flags:
-        noise = _NOISE[_choice("--noise", flags.take("noise"), tuple(_NOISE))]
+        noise = _NOISE[choice("--noise", flags.take("noise"), tuple(_NOISE))]
         groups.append(noise(max_weight=flags.take("noise_max_weight")))
     return Mixture(*groups, membership=flags.take("membership"))

@@ -7,7 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-FAMILIES = ("gaussian", "student-t", "poisson", "negative-binomial", "binomial")
+FAMILIES = (
+    *("gaussian", "student-t", "poisson", "negative-binomial", "binomial"),
+    *("censored", "ordinal"),
+)
+TRANSFORMS = ("box-cox", "yeo-johnson", "spline")
 MEANS = (
     *("thin-plate", "p-spline", "cyclic-spline", "b-spline", "natural-spline", "truncated-power"),
     *("polynomial", "sinusoid", "free", "constant"),
@@ -57,6 +61,15 @@ Model = Annotated[
     File, _flag("Model", "A YAML file with any model, in place of the flags below. Trusted input.")
 ]
 Family = Annotated[Text, _flag("Model", f"{', '.join(FAMILIES)}. Default: gaussian.")]
+Transform = Annotated[Text, _flag("Outcome", f"For skewed values: {', '.join(TRANSFORMS)}.")]
+Knots = Annotated[Text, _flag("Outcome", "The spline transform's inner knots. Default: quartiles.")]
+Lower = Annotated[Real, _flag("Outcome", "The floor of a censored score.")]
+Upper = Annotated[Real, _flag("Outcome", "The ceiling of a censored score.")]
+Link = Annotated[Text, _flag("Outcome", "For ordinal values: probit (default) or logit.")]
+Nodes = Annotated[
+    Whole,
+    _flag("Outcome", "Quadrature nodes for each random effect; 1 is Laplace. Default: enough."),
+]
 Mean = Annotated[
     Text, _flag("Model", f"{', '.join(MEANS)}. Default: thin-plate, or free without times.")
 ]
@@ -95,12 +108,19 @@ Level = Annotated[
     bool | None,
     _flag(
         "Counts",
-        "Give each unit its own level. Default: yes, except for binomial.",
+        "Give each unit its own level. Default: yes, except for binomial, and with --random or "
+        "--zero-inflation.",
         "--level/--no-level",
     ),
 ]
 Offset = Annotated[Text, _flag("Counts", "A column that is added to the linear predictor.")]
 Trials = Annotated[Text, _flag("Counts", "The binomial's number of trials, or their column.")]
+ZeroInflation = Annotated[
+    Text, _flag("Counts", "A formula for the logit of an excess zero, such as '1'.")
+]
+Dispersion = Annotated[
+    Text, _flag("Counts", "The negative binomial's: by component (default) or abundance.")
+]
 
 Criterion = Annotated[Text, _flag("Fitting", "bic (default), bic_units, aic, icl or heldout.")]
 Seed = Annotated[int, _flag("Fitting", "The random seed. Default: 0.")]

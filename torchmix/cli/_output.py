@@ -20,11 +20,12 @@ from ..report._methods import methods
 from ..report._page import write_report
 from ..report._style import FORMATS, rendered
 from ..results._curves import Curves
+from ..results._outcome_scale import has_categories, has_transform, transform_band
 from ..results._scores import Prediction
 from ..selection._select import Selection
 
 MODEL_FILE = "model.torchmix"
-_FIGURES = ("profiles", "heatmap", "certainty", "selection")
+_FIGURES = ("profiles", "heatmap", "certainty", "selection", "categories", "transform")
 _TABLES = (
     "assignments",
     "curves",
@@ -33,6 +34,8 @@ _TABLES = (
     "imputed",
     "random_effects",
     "simulated",
+    "categories",
+    "transform",
 )
 _RESULTS = [
     *(f"{name}.csv" for name in _TABLES),
@@ -107,12 +110,10 @@ def assignments(result: Prediction, threshold: float | None) -> pd.DataFrame:
 
 def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
     fit = selection.best
-    uncertainty = fit._uncertainty_or_reason()
+    uncertainty = fit._uncertainty_if_any()
     tables = {
         "assignments": assignments(fit, extras.threshold),
-        "curves": Curves(fit._density, None, None).long(
-            None if isinstance(uncertainty, str) else uncertainty, 0.95
-        ),
+        "curves": Curves(fit._density, None, None).long(uncertainty, 0.95),
         "parameters": fit.parameters(),
         "selection": selection.table,
     }
@@ -123,6 +124,10 @@ def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
         )
     if any(group.effects for group in fit._density.groups):
         tables["random_effects"] = fit.random_effects()
+    if has_categories(fit._density):
+        tables["categories"] = fit.category_probabilities()
+    if has_transform(fit._density):
+        tables["transform"] = transform_band(fit._density, uncertainty)
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     pictures = {

@@ -179,7 +179,9 @@ class Gaussian(Group, saved_as="Gaussian"):
             return self._in_user_units(block, mean), variance * block.scale**2
         nodes, weights = hermegauss(_NODES)
         deviation = variance.clamp_max(1e12).sqrt()
-        values = torch.stack([self.transform.inverse(mean + node * deviation) for node in nodes], -1)
+        values = torch.stack(
+            [self.transform.inverse(mean + node * deviation) for node in nodes], -1
+        )
         chances = mean.new_tensor(weights / weights.sum())
         expected = values @ chances
         return expected, (values - expected.unsqueeze(-1)).square() @ chances

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.errors import TorchmixError
 from .._core.facts import Facts
-from ..data._table import CELL
+from ..data._table import CELL, Table
 from ..design._blocks import Encoded
 from ..design._reader import Reader
 from ..design._summary import DataSummary, positions_in
@@ -90,6 +90,11 @@ class Offsets(Reader):
         if not (np.isfinite(factors) & (factors > 0)).all():
             raise TorchmixError("Size factors must be positive and finite.")
         return offset + np.log(factors)
+
+
+def default_size_factors(table: Table) -> str:
+    """For a wide table of sequencing counts. A median needs enough genes without a zero."""
+    return "median-ratio" if int((table.values > 0).all(1).sum()) >= 50 else "total"
 
 
 def _median_ratios(summary: DataSummary, cells: pd.Index) -> np.ndarray:

@@ -182,9 +182,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
         return first
     if any(t.wide != first.wide or (t.wide and not t.rows.equals(first.rows)) for t in tables):
-        raise TorchmixError(
-            "Parts of one data set must have the same form and the same samples."
-        )
+        raise TorchmixError("Parts of one data set must have the same form and the same samples.")
     joined = replace(
         first,
         values=torch.cat([table.values for table in tables]),

@@ -101,7 +101,9 @@ class Ordinal(Generalized, saved_as="Ordinal"):
         below = pad(thresholds, (1, 0), value=-_BEYOND)
         above = pad(thresholds, (0, 1), value=_BEYOND)
         index = position.flatten().expand(*thresholds.shape[:2], -1)
-        low, high = (each.gather(-1, index).unflatten(-1, position.shape) for each in (below, above))
+        low, high = (
+            each.gather(-1, index).unflatten(-1, position.shape) for each in (below, above)
+        )
         return low, high
 
     def log_density(self, block: Block, eta: Tensor) -> Tensor:

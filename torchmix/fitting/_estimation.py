@@ -51,6 +51,9 @@ _PILOT_UNITS = (2_000, 10_000)
 # With fewer units for each parameter, a spare component gains as much by chance as a real one.
 _UNITS_PER_PARAMETER = 8
 _NEARLY_ALL = 2  # data of up to so many times that size are searched whole
+# A cluster of 1% adds no more to so small a sample's likelihood than a spare component does. So the
+# last moves see up to this many scratch elements, if that is at least twice as many units.
+_WIDE_ELEMENTS = 2_000_000
 # The tolerance of a search on a sample, and of a fit that cannot win its selection.
 _BRIEF_TOL = 1e-5
 _ALL_FAILED = (
@@ -117,6 +120,11 @@ class Estimation:
         try:
             with cores.by_block(self.template.like.device):
                 search.explore()
+                if (wider := self.widened(search)) is not None:
+                    search = wider
+                    search.improve(
+                        patience=3 if search.problem.n_units == self.whole.n_units else 1
+                    )
         except KeyboardInterrupt:
             if search.best is None:
                 raise
@@ -135,14 +143,33 @@ class Estimation:
         needed = int(_UNITS_PER_PARAMETER * count_parameters(density, 0))
         size = max(affordable, 100 * density.n_components, min(needed, 5 * _PILOT_UNITS[1]))
         size = self.whole.n_units if self.whole.n_units <= _NEARLY_ALL * size else size
+        return self._sample(size)
+
+    @cached_property
+    def _wide(self) -> Pilot | None:
+        size = min(_WIDE_ELEMENTS // self.whole.unit_cost(), self.whole.n_units)
+        return self._sample(size) if size >= _NEARLY_ALL * self.pilot.seeder.n_units else None
+
+    def _sample(self, size: int) -> Pilot:
+        density = self.template
         generator = np.random.default_rng([self.seed, 0])
         dataset = dataset_for(density, pilot_table(self.dataset, size, generator, self.collective))
         if self.collective.size > 1:
             verify(density, dataset)
         return Pilot(dataset, Seeder(density, dataset))
 
-    def new_search(self, sizes: Sequence[int], charge: float = 0.0) -> Search:
-        dataset, seeder = self.pilot
+    def widened(self, search: Search) -> Search | None:
+        """The search on a larger sample, at its best optimum; None if there is none to afford."""
+        if not search.rounds or search.best is None or self._wide is None:
+            return None
+        wider = self.new_search(search.problem.sizes, search.charge, self._wide)
+        wider.continue_from(search)
+        return wider if wider.best is not None else None
+
+    def new_search(
+        self, sizes: Sequence[int], charge: float = 0.0, pilot: Pilot | None = None
+    ) -> Search:
+        dataset, seeder = pilot or self.pilot
         density = at_defaults(self.template, sizes)
         coarsen(density)
         seeder.check_distinct(density.n_components - density.mixing.n_noise)
@@ -266,8 +293,8 @@ class Estimation:
             history=loop.history,
             requested=problem.density.n_components,
             settings={**recorded(settings), "seed": self.seed, "tol": rules.tol},
-            search=account,
-            warnings=self.notes + _notes.of_search(search, brief) + of_nodes,
+            search=account | ({"brief": 1} if brief else {}),
+            warnings=self.notes + _notes.of_search(account, brief) + of_nodes,
             forgone=0.0 if search is None else search.found.forgone_gain(),
         )
         with problem.on_cores():

@@ -12,7 +12,6 @@ from ..inference._natural import Natural
 from ..mixture._density import MixtureDensity
 from ..mixture._singular import floored_directions
 from ..results._record import Record
-from ..training._search import Search
 
 SINGULAR_REASON = "singular covariance"
 # A small class that gains less than this may be chance.
@@ -33,13 +32,13 @@ def of_data(density: MixtureDensity, table: Table) -> list[str]:
     return _raw_counts(density, table) + _outliers(density)
 
 
-def of_search(search: Search | None, brief: bool) -> list[str]:
+def of_search(account: dict[str, int], brief: bool) -> list[str]:
     if brief:
         return [
             "This fit was behind the best of its selection, so it was searched only briefly. "
             "Fit it by itself before you use it."
         ]
-    if search is not None and search.found.unrepeated():
+    if account.get("unrepeated"):
         return [
             "The search reached its best optimum only once, so another seed may give other "
             "clusters. Raise starts= and moves=, or compare a few seeds."

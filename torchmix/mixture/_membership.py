@@ -162,7 +162,9 @@ class Membership(Layer):
         information = statistics["information"]
         ridge = 1e-10 * diagonal(information).sum(-1)[:, None, None] + 1e-9
         steadied = information + ridge * identity(information.shape[-1], information)
-        step = torch.cholesky_solve(statistics["gradient"].unsqueeze(-1), cholesky(steadied))[..., 0]
+        step = torch.cholesky_solve(statistics["gradient"].unsqueeze(-1), cholesky(steadied))[
+            ..., 0
+        ]
         return step / (step.abs().amax(-1, keepdim=True) / 2).clamp_min(1)
 
     def _capped(self, share: Tensor) -> Tensor:

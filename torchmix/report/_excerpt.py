@@ -31,8 +31,11 @@ def family(fit: Fit) -> Group:
 
 def value_title(fit: Fit) -> str:
     frozen = fit._density.frozen
-    if any(group.discrete for group in fit._density.groups):
-        return "proportion" if family(fit).curve_link == "logit" else "normalised count"
+    group = family(fit)
+    if group.curve_link == "logit":
+        return "proportion"
+    if group.curve_link == "log":
+        return "normalised count"
     steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
     return text(" ".join([*reversed(steps), frozen.names.value]))
 
@@ -157,8 +160,9 @@ def curve_axis(fit: Fit, *, bands: bool) -> Axis:
     factors = [column for column in columns if column != name and name != "sample"]
     rows, n_lines = _some_lines(rows, factors)
     curves = Curves(density, None, None) if time is None else _along_time(fit, rows[factors], time)
-    uncertainty = fit._uncertainty_or_reason() if bands and n_lines <= NAMED_LINES else ""
-    table = curves.long(None if isinstance(uncertainty, str) else uncertainty, 0.95)
+    table = curves.long(
+        fit._uncertainty_if_any() if bands and n_lines <= NAMED_LINES else None, 0.95
+    )
     table = table.assign(line=_lines(table[factors]))
     if name == "mean":
         return Axis(name, "", [""], table.assign(x=0), [])

@@ -11,8 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from .._core.errors import one_of
 from .._core.files import PathLike
 from ..results._fit import Fit
+from ..results._outcome_scale import has_categories, has_transform
 from ..selection._select import Selection
 from ._heatmap import heatmap
+from ._outcome import categories, transform
 from ._profiles import profiles
 from ._style import COLORS, MARKERS, line_style, new_figure, saved, text, tidy
 
@@ -65,7 +67,14 @@ def history(fit: Fit) -> Figure:
     return figure
 
 
-KINDS = {"profiles": profiles, "heatmap": heatmap, "certainty": certainty, "history": history}
+KINDS = {
+    "profiles": profiles,
+    "heatmap": heatmap,
+    "certainty": certainty,
+    "history": history,
+    "categories": categories,
+    "transform": transform,
+}
 
 
 def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
@@ -75,6 +84,10 @@ def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
 def report_figures(fit: Fit, selection: Selection | None) -> Iterator[tuple[str, Figure]]:
     """The figures that the report shows, by name."""
     yield "profiles", profiles(fit)
+    if has_categories(fit._density):
+        yield "categories", categories(fit)
+    if has_transform(fit._density):
+        yield "transform", transform(fit)
     yield "certainty", certainty(fit)
     if fit._table is not None:
         yield "heatmap", heatmap(fit)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._core.errors import plural
+from ..components._quadrature import Quadrature
 from ..results._fit import Fit
 from ..selection._select import Selection
 
@@ -30,6 +31,13 @@ def methods(fit: Fit, selection: Selection | None) -> str:
             "Smoothing parameters that were not fixed maximise each component's marginal "
             "likelihood, and the standard errors and bands are conditional on them."
         )
+    for layer in fit._density.layers():
+        if isinstance(layer, Quadrature):
+            sentences.append(
+                "Random effects were integrated out by adaptive Gauss-Hermite quadrature with "
+                f"{plural(layer.frozen.count, 'node')} for each, and curves are those of a unit "
+                "whose effects are zero."
+            )
     if search:
         sentences.append(
             f"The search used {plural(search['starts'], 'start')} on "

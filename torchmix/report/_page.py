@@ -61,7 +61,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def _varying(table: pd.DataFrame) -> pd.DataFrame:
-    constant = [name for name in ("model", "singular") if table[name].nunique() == 1]
+    constant = [name for name in ("model", "singular", "brief") if table[name].nunique() == 1]
     return table.drop(columns=constant)
 
 

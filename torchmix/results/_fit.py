@@ -31,6 +31,7 @@ from ..mixture._new_data import in_model_time, possible_dataset
 from . import _effects, _summary, _units, _writing
 from ._curves import Curves
 from ._impossible import without_impossible
+from ._outcome_scale import category_probabilities
 from ._record import Record
 from ._scores import Prediction, Scores, score
 
@@ -218,6 +219,10 @@ class Fit(Prediction):
         except TorchmixError as reason:
             return str(reason)
 
+    def _uncertainty_if_any(self) -> Uncertainty | None:
+        uncertainty = self._uncertainty_or_reason()
+        return None if isinstance(uncertainty, str) else uncertainty
+
     def parameters(self, level: float = 0.95, *, sandwich: bool = False) -> pd.DataFrame:
         """Estimates in the user's units with standard errors and intervals.
 
@@ -247,6 +252,8 @@ class Fit(Prediction):
     def curves(self, times: Any = None, *, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The components' means, with a row for each time and a column for each component.
 
+        They are a typical unit's, whose random effects are zero; with a transform, medians.
+
         `times` defaults to those of the data, and may be a DataFrame of covariates. Factors of the
         mean add index levels, and other covariates are held at their means, unless `at` sets them.
         """
@@ -262,6 +269,12 @@ class Fit(Prediction):
     ) -> pd.DataFrame:
         """The curves in long form, with pointwise standard errors and confidence limits."""
         return Curves(self._density, times, at).long(self._uncertainty(sandwich), level)
+
+    def category_probabilities(
+        self, times: Any = None, *, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Of an `Ordinal` outcome, for a typical unit, at the rows of `curves` in long form."""
+        return category_probabilities(self._density, times, at)
 
     def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
         """Assign units, after repeating any `log` and `standardize` that they still lack.
@@ -308,7 +321,10 @@ class Fit(Prediction):
         adata.varm[f"{key}_probabilities"] = probabilities.to_numpy()
 
     def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
-        """Draw "profiles", "heatmap", "certainty" or "history". `path` saves a PNG, SVG or PDF."""
+        """Draw "profiles", "heatmap", "certainty", "history", "categories" or "transform".
+
+        `path` saves a PNG, SVG or PDF.
+        """
         return import_module("torchmix.report._figures").plot_fit(self, kind, path)
 
     def report(self, path: PathLike, selection: Any = None) -> Path:

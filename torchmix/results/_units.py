@@ -24,7 +24,9 @@ from ..mixture._new_data import in_model_time, model_timescale, possible_dataset
 
 
 def _correlated(group: Group) -> bool:
-    return group.covariance is not None and (bool(group.effects) or not group.covariance.independent)
+    return group.covariance is not None and (
+        bool(group.effects) or not group.covariance.independent
+    )
 
 
 def posterior_blocks(

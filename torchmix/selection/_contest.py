@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from .._core import forks
+from .._core.replicas import Replicas
 from ..design._layout import Layout
 from ..em._problem import Problem
 from ..fitting._estimation import Estimation
@@ -22,7 +23,7 @@ from ._cautions import Key
 _MARGIN = 10.0
 _FEW = 5  # fits, all of which are
 _AT_ONCE = 2  # models that are searched in full before the leader is named again
-_ELEMENTS = 8_000_000  # the summed cost of the fits that are, besides a leader
+_BUDGET = 8_000_000  # the summed cost of the fits that are, besides a leader
 _POLISHED = 0.03  # the share of all fits that get the most moves
 _STARTS = 16  # at most, for each such fit
 
@@ -37,7 +38,8 @@ class Entrant:
     def forkable(self) -> bool:
         """Whether a fork can work on it, with no harm to a user's code or other processes."""
         estimation = self.estimation
-        return estimation.collective.size == 1 and not estimation.settings.callbacks
+        modules = any(isinstance(layer, Replicas) for layer in estimation.template.layers())
+        return estimation.collective.size == 1 and not (estimation.settings.callbacks or modules)
 
 
 Task = tuple[str, list[int]]  # a model's name, and some of its K
@@ -50,13 +52,17 @@ def search_apart(
 ) -> Iterator[str]:
     """Run each task on a core of its own. Yields the names as they end."""
 
+    def found(task: Task) -> dict[int, Findings]:
+        name, counts = task
+        return entrants[name].ladder.findings(counts)
+
     def work(task: Task) -> dict[int, Findings]:
         name, counts = task
         search(entrants[name].ladder, counts)
-        return entrants[name].ladder.findings(counts)
+        return found(task)
 
     forkable = all(entrant.forkable() for entrant in entrants.values())
-    for (name, _), findings in forks.apart(work, tasks, forkable):
+    for (name, _), findings in forks.apart(work, tasks, forkable, salvage=found):
         entrants[name].ladder.take_over(findings)
         yield name
 
@@ -75,9 +81,9 @@ def charge_of(criterion: str, data: Layout | Problem) -> float:
     return math.log(data.n_units if criterion == "bic_units" else data.n_values) / 2
 
 
-def _most(ladder: Ladder, counts: list[int]) -> int:
+def _starts_for(ladder: Ladder, counts: list[int]) -> int:
     """Starts for each fit. A dear model gets half."""
-    return _STARTS if ladder.searches[counts[-1]].cost * _STARTS <= 2 * _ELEMENTS else _STARTS // 2
+    return _STARTS if ladder.searches[counts[-1]].cost * _STARTS <= 2 * _BUDGET else _STARTS // 2
 
 
 class Contest:
@@ -90,11 +96,46 @@ class Contest:
     def run(self) -> None:
         """After a glance at every fit, search the likely winners in full, the best model first."""
         while tasks := self._contenders():
-            self._search(
-                tasks, lambda ladder, counts: ladder.deepen(counts, 1, _most(ladder, counts))
-            )
-            self.thorough.update((name, count) for name, counts in tasks for count in counts)
+            self._deepen(tasks)
         self._polish()
+        self._widen()
+
+    def promote(self, key: Key) -> None:
+        """Search a fit that turned out to win after all."""
+        name, count = key
+        pilot = self.entrants[name].estimation.pilot.dataset
+        if all(
+            own.problem.dataset is pilot for own in self.entrants[name].ladder.searches.values()
+        ):
+            self._deepen([(name, [count])])
+        self.thorough.add(key)
+
+    def _deepen(self, tasks: list[Task]) -> None:
+        self._search(
+            tasks, lambda ladder, counts: ladder.deepen(counts, 1, _starts_for(ladder, counts))
+        )
+        self.thorough.update((name, count) for name, counts in tasks for count in counts)
+
+    def _widen(self) -> None:
+        """On a larger sample, improve the leader and its neighbours until it lies among them."""
+        ladders: dict[str, Ladder] = {}
+        while merits := self.merits():
+            name, leader = max(merits, key=merits.__getitem__)
+            entrant = self.entrants[name]
+            searches = entrant.ladder.searches
+            wide = ladders.setdefault(name, Ladder({}, entrant.ladder.group))
+            near = [count for count in searches if abs(count - leader) <= 1]
+            new = {
+                k: entrant.estimation.widened(searches[k]) for k in near if k not in wide.searches
+            }
+            added = {count: search for count, search in new.items() if search is not None}
+            if not added:
+                return
+            wide.searches |= added
+            searches |= added
+            counts = [count for count in near if count in wide.searches]
+            wide.improve(counts, 2, _STARTS)
+            self.thorough.update((name, count) for count in counts)
 
     def _contenders(self) -> list[Task]:
         merits = self.merits()
@@ -104,8 +145,9 @@ class Contest:
         for key in (key for key in ranked if key not in self.thorough):
             name, count = key
             cost = self._of(key).cost
-            hopeful = merits[key] + self._hope(key) > merits[ranked[0]]
-            affordable = spent + cost <= _ELEMENTS or key in ranked[:2]
+            beside = name == ranked[0][0] and abs(count - ranked[0][1]) == 1
+            hopeful = beside or merits[key] + self._hope(key) > merits[ranked[0]]
+            affordable = spent + cost <= _BUDGET or key in ranked[:2]
             wanted = len(merits) <= _FEW or (hopeful and affordable)
             if wanted and (name in chosen or len(chosen) < _AT_ONCE):
                 chosen.setdefault(name, []).append(count)
@@ -123,7 +165,7 @@ class Contest:
 
         def improve(ladder: Ladder, counts: list[int]) -> None:
             patience = ladder.searches[counts[0]].patience()
-            ladder.improve(counts, patience, 2 * _most(ladder, counts), borrow=False)
+            ladder.improve(counts, patience, 2 * _starts_for(ladder, counts), borrow=False)
 
         self._search([(name, [count]) for name, count in best], improve)
 

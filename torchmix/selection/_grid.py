@@ -77,7 +77,31 @@ def _fit_all(
             _interrupt(entrants)
         if not _all_small(entrants):
             on_cores.close()
-        return _finish_all(entrants, contest.thorough if screening else None, bar)
+        fits = _finish_all(
+            entrants, _reached(entrants), contest.thorough if screening else None, bar
+        )
+        while screening and (winner := _brief_winner(fits, criterion)) is not None:
+            contest.promote(winner)
+            fits |= _finish_all(entrants, [winner], None, bar)
+        return list(fits.values())
+
+
+def _reached(entrants: dict[str, Entrant]) -> list[Key]:
+    return [
+        (name, count)
+        for name, own in entrants.items()
+        for count in (_found(own) if own.estimation.interrupted else own.ladder.searches)
+    ]
+
+
+def _brief_winner(fits: dict[Key, Fit], criterion: str) -> Key | None:
+    def rank(key: Key) -> tuple[int, float]:
+        record = fits[key]._record
+        return record.singular, getattr(fits[key], criterion) + 2 * record.surplus
+
+    winner = min(fits, key=rank)
+    interrupted = any(fit.stop_reason == "interrupted" for fit in fits.values())
+    return winner if fits[winner]._record.search.get("brief") and not interrupted else None
 
 
 def _enter(
@@ -125,12 +149,15 @@ def _all_small(entrants: dict[str, Entrant]) -> bool:
     )
 
 
-def _finish_all(entrants: dict[str, Entrant], thorough: set[Key] | None, bar: Bar) -> list[Fit]:
+def _finish_all(
+    entrants: dict[str, Entrant], keys: list[Key], thorough: set[Key] | None, bar: Bar
+) -> dict[Key, Fit]:
     def finish(key: Key) -> tuple[MixtureDensity, Scores, Record]:
         name, count = key
         entrant = entrants[name]
         search = entrant.ladder.searches[count]
         brief = thorough is not None and key not in thorough and search.iterates
+        brief = brief and not entrant.estimation.interrupted
         bar.title = f"K = {count}: "
         fit = entrant.estimation.finish(search, brief=brief)
         fit._record.settings.update(name=name, group=entrant.ladder.group, k=count)
@@ -140,11 +167,6 @@ def _finish_all(entrants: dict[str, Entrant], thorough: set[Key] | None, bar: Ba
             entrant.estimation.dataset.forget_blocks()
         return fit._density, fit._scores, fit._record
 
-    keys = [
-        (name, count)
-        for name, own in entrants.items()
-        for count in (_found(own) if own.estimation.interrupted else own.ladder.searches)
-    ]
     fits: dict[Key, Fit] = {}
 
     def collect(apart: bool) -> None:
@@ -163,7 +185,7 @@ def _finish_all(entrants: dict[str, Entrant], thorough: set[Key] | None, bar: Ba
     except KeyboardInterrupt:
         _interrupt(entrants)
         collect(apart=False)
-    return [fits[key] for key in keys]
+    return {key: fits[key] for key in keys}
 
 
 def cross_validate(

@@ -37,7 +37,8 @@ class Selection:
 
     Attributes:
         best: The fit with the best criterion among those without a singular covariance.
-        table: A row for each model and requested K, with the fitted K and the criteria.
+        table: A row for each model and requested K, with the fitted K and the criteria. Those
+            marked `brief` were too far behind to be searched in full.
         fits: Every fit, by (model name, requested K).
         criterion: What chose `best`.
         warnings: What `select` warned of.
@@ -99,6 +100,7 @@ def _row(key: Key, fit: Fit) -> dict[str, Any]:
         "fitted_k": requested - dropped,
         **{name: getattr(fit, name) for name in _REPORTED},
         "singular": record.singular,
+        "brief": bool(record.search.get("brief")),
     }
 
 

@@ -149,7 +149,9 @@ class IndependentSolver(
             by_unit = matmul(slopes.transpose(1, 2), columns.permute(0, 2, 3, 1))
             own = matmul(scaled, by_unit.flatten(2)).unflatten(-1, by_unit.shape[2:]) * precision
         else:
-            rows = [matmul(scaled.unsqueeze(1), each[:, None] * columns) for each in slopes.unbind(1)]
+            rows = [
+                matmul(scaled.unsqueeze(1), each[:, None] * columns) for each in slopes.unbind(1)
+            ]
             own = (torch.stack(rows, 1).movedim(3, 1) * precision.unsqueeze(2)).sum(-1)
         return torch.cat([with_design, own], -1)
 

@@ -107,7 +107,9 @@ class MarginalSolver(ScoringSolver):
         added = self._near_zero(gradient)
         if predictor.smoothing is not None:
             penalty = pad(predictor.smoothing.precision(), (0, size - predictor.n_local))
-            gradient = gradient - penalty * pad(predictor.coefficients, (0, size - predictor.n_local))
+            gradient = gradient - penalty * pad(
+                predictor.coefficients, (0, size - predictor.n_local)
+            )
             added = added + penalty
         matrix = statistics["curvature"] + torch.diag_embed(added)
         if predictor.redundant is not None:
@@ -115,7 +117,9 @@ class MarginalSolver(ScoringSolver):
             gradient = gradient * free
             matrix = matrix * outer(free, free)
         order = self.order
-        self.joint.step_by(gradient[..., order], matrix[..., order[:, None], order], statistics["size"])
+        self.joint.step_by(
+            gradient[..., order], matrix[..., order[:, None], order], statistics["size"]
+        )
         if self.group.covariance is not None:
             self.group.covariance.constrain(statistics["size"])
 
@@ -129,8 +133,9 @@ class MarginalSolver(ScoringSolver):
         on_diagonal = diagonal(effects.factor(identity(entries, root))).amax(-1)
         slope = gradient[..., -entries:]
         slope = slope.mean(1, keepdim=True).expand_as(slope) if effects.tied else slope
-        bent = (-slope / root).nan_to_num(0.0).clamp_min(0) * (1 + (_LEAST_ROOT / root).square())
-        return pad(bent * on_diagonal, (gradient.shape[-1] - entries, 0))
+        bent = (-slope / root).clamp_min(0) * (1 + (_LEAST_ROOT / root).square())
+        bent = bent.where((on_diagonal > 0) & (root != 0), 0.0)
+        return pad(bent, (gradient.shape[-1] - entries, 0))
 
 
 def _positions(given: list[Slot], wanted: list[Slot]) -> Tensor:

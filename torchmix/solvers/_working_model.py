@@ -7,6 +7,8 @@ REML software, v'V⁻¹v / 2 with v = (dV) V⁻¹e. Everything is in the order �
 
 from __future__ import annotations
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -37,7 +39,9 @@ def curvature(
     of_family, couplings = _of_family(group, family, block, responsibilities, eta)
 
     rows = design.flatten(0, 1)
-    gram = (_by_row(weighted, block) @ outer(rows, rows).flatten(1)).unflatten(-1, (-1, len(rows.T)))
+    gram = (_by_row(weighted, block) @ outer(rows, rows).flatten(1)).unflatten(
+        -1, (-1, len(rows.T))
+    )
     cross = _by_row(couplings, block) @ rows
     given_effects = _joined(gram, cross, of_family)
     if mode is None:
@@ -107,7 +111,7 @@ def _integrated(
     pull = _over_values(mode.score.detach(), own)
     moved = modes @ basis.flatten(0, 1).T + pull @ (root.unsqueeze(2) @ basis.mT).flatten(2, 3).mT
     moved = moved.unflatten(-1, (-1, q))  # [S, K, n, entries, q]
-    by_unit = sum(outer(moved[..., a], remaining[..., a, :]) for a in range(q))
+    by_unit = reduce(torch.add, (outer(moved[..., a], remaining[..., a, :]) for a in range(q)))
     of_root = torch.einsum("sknea,sknfa->skef", by_unit[..., :q], moved)
     return _joined(of_fixed, by_unit[..., q:].sum(2) / 2, of_root / 2)
 

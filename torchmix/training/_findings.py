@@ -12,6 +12,7 @@ from ..em._loop import Ending
 from ._race import Finalists
 
 _AGREEING = 3  # starts at the best optimum, after which one round of moves is enough
+_NEAR = 15.0  # in log-likelihood
 
 
 @dataclass
@@ -43,6 +44,18 @@ class Findings:
             self.best = endings[0]
             self.score = float(scores[0])
 
+    def take_over(self, earlier: Findings, finalists: Finalists) -> None:
+        """`finalists` holds the earlier best on other units. The scores keep their gaps to it."""
+        self.best = finalists.endings[0]
+        self.score = float(finalists.scores[0])
+        scale = self.same / earlier.same
+        self.start_scores, self.move_scores = (
+            [self.score + scale * (score - earlier.score) for score in scores]
+            for scores in (earlier.start_scores, earlier.move_scores)
+        )
+        self.started = earlier.started
+        self.accepted_moves = earlier.accepted_moves
+
     def settled(self, patience: int) -> bool:
         agreed = self._at_best(self.start_scores) >= _AGREEING
         return self.best is None or self.failures >= (1 if agreed else patience)
@@ -59,12 +72,19 @@ class Findings:
             "starts_at_best": self._at_best(self.start_scores),
             "moves_accepted": self.accepted_moves,
             "moves_at_best": self._at_best(self.move_scores),
+            "unrepeated": int(self.unrepeated()),
         }
 
     def unrepeated(self) -> bool:
-        """Whether several runs were finished, and only one reached the best optimum."""
+        """Whether another seed may well end elsewhere.
+
+        Moves that fall back into an optimum which no start reached confirm it only if it stands
+        well above all others.
+        """
         scores = self.start_scores + self.move_scores
-        return len(scores) > 1 and self._at_best(scores) == 1
+        contested = any(self.same <= self.score - score < _NEAR for score in scores)
+        by_moves_alone = not self._at_best(self.start_scores)
+        return len(scores) > 1 and (self._at_best(scores) == 1 or (contested and by_moves_alone))
 
     def _at_best(self, scores: Sequence[float]) -> int:
         return sum(score > self.score - self.same for score in scores)

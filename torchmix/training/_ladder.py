@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -12,12 +11,13 @@ from torch import Tensor
 from ..data._table import index_like
 from ._findings import Findings
 from ._race import Stage
-from ._search import Search, run_together, warms
+from ._search import Search, keeps_parameters, run_together
 
 # One more K joins a batch if the padding that it adds costs less than a batch of its own.
 _PADDING_ELEMENTS = 1_300_000
 _MOST_ELEMENTS = 2**24
 _MOVE_ELEMENTS = 12_000_000  # the rounds of moves of a dear model, times its cost
+_NO_LIMIT = 2**62
 _GLANCE = 4  # the most starts of each kind in a glance at one K; dear models get half
 
 
@@ -42,20 +42,22 @@ class Ladder:
             entries = {}
             for count in band:
                 search = self.searches[count]
-                lent = self._borrow(count, _few(search))
+                lent = self._borrow(count, _glance_starts(search))
                 entries[count] = [
-                    search.fresh(min(search.starts, _few(search) * (2 - len(lent)))),
+                    search.fresh(min(search.starts, _glance_starts(search) * (2 - len(lent)))),
                     *lent,
                 ]
             self._run(entries, 2, fresh=True, brief=True)
         for band in reversed(bands):
-            entries = {count: self._borrow(count, _few(self.searches[count])) for count in band}
+            entries = {
+                count: self._borrow(count, _glance_starts(self.searches[count])) for count in band
+            }
             self._run(entries, 1, warm=True, brief=True)
 
-    def deepen(self, counts: Sequence[int], patience: int, most: int = sys.maxsize) -> None:
+    def deepen(self, counts: Sequence[int], patience: int, most: int | None = None) -> None:
         """The full search: up to `most` starts, then moves and borrowed starts until they fail."""
         searches = self.searches
-        starts = {count: min(searches[count].starts, most) for count in counts}
+        starts = {count: min(searches[count].starts, most or _NO_LIMIT) for count in counts}
         for band in self._bands(counts, max(starts.values())):
             if len(band) > 1:
                 entries = {count: [searches[count].fresh(starts[count])] for count in band}
@@ -66,11 +68,16 @@ class Ladder:
             searches[count].found.failures = 0
         self.improve(counts, patience, most)
 
-    def improve(self, counts: Sequence[int], patience: int, most: int, borrow: bool = True) -> None:
+    def improve(
+        self, counts: Sequence[int], patience: int, most: int | None, borrow: bool = True
+    ) -> None:
+        """A limit of `most` starts also bounds the moves in a round, and the rounds."""
         searches = self.searches
-        proposals = {count: min(searches[count].proposals, most // 2) for count in counts}
+        proposals = {
+            count: min(searches[count].proposals, (most or _NO_LIMIT) // 2) for count in counts
+        }
         rounds = max(searches[count].rounds for count in counts)
-        if most < sys.maxsize:
+        if most is not None:
             rounds = min(rounds, max(_MOVE_ELEMENTS // searches[max(counts)].cost, 3))
         for turn in range(rounds):
             for band in self._bands(counts, max(proposals.values())):
@@ -81,7 +88,7 @@ class Ladder:
                     if search.rounds and not search.found.settled(patience):
                         search.report(f"moves, round {turn + 1}")
                         entries[count].append(search.moves(proposals[count]))
-                self._run(entries, 2, warm=warms(turn))
+                self._run(entries, 2, warm=keeps_parameters(turn))
 
     def adopt(self, count: int, rivals: Sequence[Search]) -> None:
         """Start from the neighbours, and from other models with the same units and groups."""
@@ -138,7 +145,7 @@ class Ladder:
         run_together(searches, joined, finalists, fresh=fresh, warm=warm, stages=stages)
 
 
-def _few(search: Search) -> int:
+def _glance_starts(search: Search) -> int:
     return min(_GLANCE, max(search.starts // 4, _GLANCE // 2))
 
 

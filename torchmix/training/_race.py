@@ -36,16 +36,16 @@ class Finalists(NamedTuple):
 class _Pace:
     """Looks once in each cycle of the extrapolation."""
 
-    def __init__(self, bars: np.ndarray) -> None:
-        self.bars = bars
-        self.earlier = np.full(len(bars), -np.inf)
+    def __init__(self, to_beat: np.ndarray) -> None:
+        self.to_beat = to_beat
+        self.earlier = np.full(len(to_beat), -np.inf)
 
     def __call__(self, loop: Loop) -> bool:
         if len(loop.running) and loop.iteration % 3 == 1:
             reached = loop.safeguard.log_likelihood
             gain = np.abs(reached - self.earlier[loop.running])
             self.earlier[loop.running] = reached
-            hopeless = reached + _CYCLES * gain < self.bars[loop.running]
+            hopeless = reached + _CYCLES * gain < self.to_beat[loop.running]
             if hopeless.any():
                 loop.stop("abandoned", hopeless)
         return False
@@ -57,12 +57,12 @@ def race(
     score: Score,
     sizes: Sequence[int],
     frequencies: Tensor | None = None,
-    bars: Sequence[float] | None = None,
+    to_beat: Sequence[float] | None = None,
 ) -> list[Finalists]:
     """Run the problem's starts, and leave it at the finalists.
 
     The starts fall into heats of these `sizes`, one after another, and compete within their own.
-    With `frequencies` [heats, units], each heat has data of its own. With `bars`, a start is
+    With `frequencies` [heats, units], each heat has data of its own. With `to_beat`, a start is
     abandoned once it climbs too slowly to reach its heat's log-likelihood.
     """
     heat = np.repeat(np.arange(len(sizes)), sizes)
@@ -70,7 +70,7 @@ def race(
     for rules, kept in stages:
         own = None if frequencies is None else frequencies[index_like(heat, frequencies)]
         endings = Loop(problem, rules, own).run(
-            None if bars is None else _Pace(np.array(bars)[heat])
+            None if to_beat is None else _Pace(np.array(to_beat)[heat])
         )
         np.maximum.at(forgone, heat, [ending.forgone for ending in endings])
         problem.restore(stack([ending.state for ending in endings]))

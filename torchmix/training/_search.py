@@ -17,6 +17,7 @@ from ..em._loop import Ending, Rules
 from ..em._problem import Problem
 from ..em._start import start_from
 from ..em._state import stack
+from ..mixture._copies import copy_parameters
 from ._findings import Findings
 from ._moves import propose, removal_losses, with_gap, without_each
 from ._padding import Padding
@@ -93,13 +94,22 @@ class Search:
         for done in range(0, count, most):
             run_together([self], [self.fresh(min(most, count - done))], 4, fresh=True)
 
-    def improve(self) -> None:
+    def continue_from(self, other: Search) -> None:
+        """Take over the best optimum and the account of a search on fewer units."""
+        assert other.best is not None
+        other.problem.restore(other.best.state)
+        copy_parameters(other.problem.density, self.problem.density)
+        (heat,) = race(self.problem, self.stages(1, 1)[-1:], self.rank, [1])
+        if np.isfinite(heat.scores[0]):
+            self.found.take_over(other.found, heat)
+
+    def improve(self, patience: int = _PATIENCE) -> None:
         """Rounds of moves, until some in a row have failed."""
         for turn in range(self.rounds):
-            if self.found.settled(_PATIENCE):
+            if self.found.settled(patience):
                 break
             self.report(f"moves, round {turn + 1}")
-            run_together([self], [self.moves(self.proposals)], 2, warm=warms(turn))
+            run_together([self], [self.moves(self.proposals)], 2, warm=keeps_parameters(turn))
 
     # Responsibilities [count, K, units] to start from.
 
@@ -141,7 +151,7 @@ class Search:
         group = np.repeat(np.arange(len(self.problem.sizes)), self.problem.sizes)
         return ((overlap + 1) * overlap.new_tensor(group[:, None] == group)).argmax(-1)
 
-    def bar(self) -> float:
+    def to_beat(self) -> float:
         """A log-likelihood below which no start is likely to be the better one."""
         if self.best is None:
             return -math.inf
@@ -169,7 +179,7 @@ class Search:
         return [stage(self.short, count // 4), stage(_MEDIUM, finalists), last]
 
 
-def warms(turn: int) -> bool:
+def keeps_parameters(turn: int) -> bool:
     """Whether a round of moves keeps the best optimum's parameters, or fits them all anew.
 
     Keeping them spares passes, but they too may be what holds a search back.
@@ -193,7 +203,7 @@ def run_together(
     sizes = [len(each) for each in entries]
     padded = [padding.widen(each) for padding, each in zip(paddings, entries, strict=True)]
     flags = [padding.flags(size) for padding, size in zip(paddings, sizes, strict=True)]
-    bars = [search.bar() for search in searches]
+    to_beat = [search.to_beat() for search in searches]
     near = None
     dear = max(solver.warm_passes for solver in problem.solvers) > 2
     if warm and dear and all(search.best is not None for search in searches):
@@ -206,7 +216,7 @@ def run_together(
         )
     start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags), near=near)
     heats = race(
-        problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes, bars=bars
+        problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes, to_beat=to_beat
     )
     for search, padding, heat in zip(searches, paddings, heats, strict=True):
         search.found.take(heat._replace(endings=[padding.cut(heat.endings[0])]), fresh)

@@ -162,7 +162,9 @@ class Transform(Reader):
         lower, upper = self.bounds()
         steps = np.geomspace(1e-13, 1, _TABLE)
         middle = frozen.reference[_REFERENCE // 2]
-        fine = np.interp(np.linspace(0, _REFERENCE - 1, _TABLE), range(_REFERENCE), frozen.reference)
+        fine = np.interp(
+            np.linspace(0, _REFERENCE - 1, _TABLE), range(_REFERENCE), frozen.reference
+        )
         pieces = [lower + (middle - lower) * steps, middle + (upper - middle) * steps]
         below = middle - (middle - lower) * steps[:-1]
         table = np.unique(np.concatenate([*pieces, below, fine]))

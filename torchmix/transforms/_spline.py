@@ -64,7 +64,9 @@ class Spline(Transform, saved_as="transforms.Spline"):
                 f"The knot {listing(f'{knot:g}' for knot in outside)} is not inside the range of "
                 f"the values, {low:g} to {high:g}. Give inner knots only."
             )
-        knots = np.unique(np.quantile(sample, [0.25, 0.5, 0.75]) if self.knots is None else self.knots)
+        knots = np.unique(
+            np.quantile(sample, [0.25, 0.5, 0.75]) if self.knots is None else self.knots
+        )
         breaks = np.array([low, *knots[(knots > low) & (knots < high)], high])
         if (distinct := len(np.unique(sample))) < len(breaks) + 2:
             raise TorchmixError(
@@ -75,7 +77,9 @@ class Spline(Transform, saved_as="transforms.Spline"):
         centers = np.convolve(padded[1:-1], np.ones(3) / 3, "valid")
         ranks = np.interp(centers, np.sort(sample), (np.arange(len(sample)) + 0.5) / len(sample))
         scores = special.ndtri(ranks)
-        rises = 0.9 * np.diff(scores) / (np.ptp(scores) or 1) + 0.1 * np.diff(centers) / (high - low)
+        rises = 0.9 * np.diff(scores) / (np.ptp(scores) or 1) + 0.1 * np.diff(centers) / (
+            high - low
+        )
         pivot = int(np.diff(ranks).argmax())
         initial = np.delete(np.log(rises / rises[pivot]), pivot).clip(-_LIMIT, _LIMIT)
         return SplineFacts(**vars(facts), breaks=breaks, pivot=pivot, initial=initial)
@@ -107,7 +111,9 @@ class Spline(Transform, saved_as="transforms.Spline"):
         """[S, K, rises]"""
         pivot = self.frozen.pivot
         rises = self.log_rises.exp()
-        return torch.cat([rises[..., :pivot], torch.ones_like(rises[..., :1]), rises[..., pivot:]], -1)
+        return torch.cat(
+            [rises[..., :pivot], torch.ones_like(rises[..., :1]), rises[..., pivot:]], -1
+        )
 
     def raw(self, features: Tensor) -> tuple[Tensor, Tensor]:
         rises = self._rises().unsqueeze(-2)

@@ -1,0 +1,101 @@
+"""Generalised mixed models beside glmer and clmm, the cost of a transform, and a large cohort."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import torchmix as tm
+
+from ..datasets import folder
+from ..studies.outcomes import FAMILIES, simulate
+from .measure import in_new_process, in_turns, run_r, show, timed
+
+_MEAN = tm.means.Linear("age65 + male")
+_RANDOM = tm.RandomEffects("1")
+_PEERS = {
+    "glmer": ("CESD", tm.Poisson(1, _MEAN, random=_RANDOM)),
+    "clmm": ("HIER", tm.Ordinal(1, _MEAN, random=_RANDOM)),
+}
+
+
+def run() -> None:
+    frame = pd.read_csv(folder() / "paquid_full.csv")
+    frame["age65"] = (frame["age"] - 65) / 10
+    for peer in _PEERS:
+        run_peer(peer, frame)
+    run_transforms(frame)
+    run_cohort()
+
+
+def _fit(group: Any, data: tm.Profiles) -> tm.Fit:
+    return tm.EMTrainer(seed=0).fit(tm.Mixture(group), data)
+
+
+def _with_errors(group: Any, data: tm.Profiles) -> tm.Fit:
+    fit = _fit(group, data)
+    fit.parameters()
+    return fit
+
+
+def _profiles(frame: pd.DataFrame, value: str) -> tm.Profiles:
+    return tm.Profiles.from_long(frame, unit="ID", time="age65", value=value)
+
+
+def run_peer(peer: str, frame: pd.DataFrame) -> None:
+    """With standard errors, as the peers give them. The large cohort is drawn from the small fit."""
+    value, group = _PEERS[peer]
+    small = _profiles(frame[["ID", "age65", "male", value]].dropna(), value)
+    copies = [small.to_frame().eval(f"ID = ID + {1000 * copy}") for copy in range(40)]
+    large = _fit(group, small).model.sample(_profiles(pd.concat(copies), value))
+    for data, target in ((small, "1x"), (large, "5x")):
+        theirs = run_r(peer, data.to_frame()).iloc[0]
+        seconds, fit = timed(partial(_with_errors, group, data), 3)
+        show(
+            f"{peer}, {len(data):,} patients",
+            f"{theirs.seconds:.2f} s against {seconds:.2f} s, {theirs.seconds / seconds:.1f}x; "
+            f"log-likelihoods differ by {fit.log_likelihood - theirs.log_likelihood:.4f}",
+            target,
+        )
+
+
+def run_transforms(frame: pd.DataFrame) -> None:
+    genes = tm.simulate.time_course(5000)
+    genes = tm.Profiles.from_matrix((genes.values / 4).exp(), time=genes.times)
+    cohort = _profiles(frame.assign(CESD=frame["CESD"] + 1), "CESD")
+    slopes = tm.RandomEffects("1 + age65", tied=True)
+    jobs = {
+        "paquid, K = 3": (cohort, partial(tm.Gaussian, 3, tm.means.Polynomial(2), random=slopes)),
+        "5,000 genes, K = 6": (genes, partial(tm.Gaussian, 6, tm.means.ThinPlate())),
+    }
+    layers = [None, tm.transforms.BoxCox(), tm.transforms.YeoJohnson(), tm.transforms.Spline()]
+    for title, (data, group) in jobs.items():
+        fits = [partial(_fit, group(transform=layer), data) for layer in layers]
+        plain, *others = (seconds for seconds, _ in in_turns(*(partial(timed, f) for f in fits)))
+        ratios = ", ".join(f"{seconds / plain:.1f}x" for seconds in others)
+        show(f"{title}: Box-Cox, Yeo-Johnson, spline", f"{ratios} of {plain:.2f} s", "3x")
+
+
+def _cohort(patients: int) -> tuple[float, int]:
+    data = simulate("poisson", patients, 0)
+    # A fourth class, at a level of its own.
+    frame = data.to_frame()
+    high = frame["unit"] % 5 == 0
+    frame.loc[high, "value"] = np.random.default_rng(0).poisson(
+        np.exp(4.5 + 0.5 * np.sin(frame.loc[high, "unit"]))
+    )
+    group = FAMILIES["poisson"][0].fresh()
+    group.n_components = 4
+    data = tm.Profiles.from_long(frame, unit="unit", time="time", value="value")
+    seconds, fit = timed(partial(_fit, group, data))
+    return seconds, len(fit.history)
+
+
+def run_cohort() -> None:
+    for patients in (10_000, 100_000):
+        _, peak, (seconds, iterations) = in_new_process(_cohort, patients)
+        figures = f"{seconds:.1f} s, {iterations} last iterations, {peak / 1e9:.2f} GB"
+        show(f"{patients:,} patients, K = 4, Poisson with a random intercept", figures, "4 GB")
