@@ -10,7 +10,7 @@ import pandas as pd
 
 import torchmix as tm
 
-from ..datasets import folder
+from ..datasets import locate
 from ..studies.outcomes import FAMILIES, simulate
 from .measure import in_new_process, in_turns, run_r, show, timed
 
@@ -23,7 +23,7 @@ _PEERS = {
 
 
 def run() -> None:
-    frame = pd.read_csv(folder() / "paquid_full.csv")
+    frame = pd.read_csv(locate("paquid_full.csv"))
     frame["age65"] = (frame["age"] - 65) / 10
     for peer in _PEERS:
         run_peer(peer, frame)
@@ -46,7 +46,7 @@ def _profiles(frame: pd.DataFrame, value: str) -> tm.Profiles:
 
 
 def run_peer(peer: str, frame: pd.DataFrame) -> None:
-    """With standard errors, as the peers give them. The large cohort is drawn from the small fit."""
+    """With standard errors, as the peers give them. The large cohort is drawn from the fit."""
     value, group = _PEERS[peer]
     small = _profiles(frame[["ID", "age65", "male", value]].dropna(), value)
     copies = [small.to_frame().eval(f"ID = ID + {1000 * copy}") for copy in range(40)]
