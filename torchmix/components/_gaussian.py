@@ -186,6 +186,12 @@ class Gaussian(Group, saved_as="Gaussian"):
         expected = values @ chances
         return expected, (values - expected.unsqueeze(-1)).square() @ chances
 
+    def residuals(self, block: Block) -> Tensor:
+        """They hold the random effects and any correlation."""
+        residuals = self._normal_scale(block).values - self.predictor(block)
+        variances = self.covariance.cell_variances(block)
+        return residuals if variances is None else residuals * variances.rsqrt()
+
     def trajectory(self, block: Block) -> Tensor:
         inner = self.predictor(block)
         for _, contribution in self.predicted_effects(block):

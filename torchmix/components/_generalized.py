@@ -165,6 +165,11 @@ class Generalized(Group):
     def trajectory(self, block: Block) -> Tensor:
         return self.expected(block, self.own_eta(block))[0]
 
+    def residuals(self, block: Block) -> Tensor:
+        """Pearson's, given each unit's likeliest effects."""
+        mean, variance = self.expected(block, self.own_eta(block))
+        return (block.raw.to(block.mask) - mean) * variance.clamp_min(1e-12).rsqrt()
+
     def predicted_effects(self, block: Block) -> list[PredictedEffects]:
         if self.random is None:
             return []

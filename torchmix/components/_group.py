@@ -99,6 +99,11 @@ class Group(Reader):
         """[S, K, n, m], each unit's own curve: with its offsets, level and predicted effects."""
         return self.conditional(block)[0]
 
+    def residuals(self, block: Block) -> Tensor:
+        """[S, K, n, m]. Within a component, they have about the same variance."""
+        mean, variance = self.conditional(block)
+        return (block.raw.to(block.mask) - mean) * variance.clamp_min(1e-12).rsqrt()
+
     def predicted_effects(self, block: Block) -> list[PredictedEffects]:
         """One for each of `effects`."""
         return []

@@ -49,6 +49,10 @@ class Covariance(Reader):
         """[S, K, n, m]"""
         raise NotImplementedError
 
+    def cell_variances(self, block: Block) -> Tensor | None:
+        """The diagonal of `matrix`, if it is known without the rest."""
+        return self.variances(block) if self.independent else None
+
     def estimates(self, scale: float) -> list[Estimate]:
         raise NotImplementedError
 

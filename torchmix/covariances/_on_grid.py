@@ -77,6 +77,9 @@ class OnGrid(Floored):
         cell = block.input(self, "cell")
         return self.full_matrix()[:, :, cell.unsqueeze(-1), cell.unsqueeze(-2)]
 
+    def cell_variances(self, block: Block) -> Tensor:
+        return diagonal(self.full_matrix())[..., block.input(self, "cell")]
+
     def closed_form(self, block: Block) -> bool:
         return block.length == self.size
 

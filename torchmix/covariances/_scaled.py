@@ -77,6 +77,9 @@ class Scaled(Floored):
             return self.variance.unsqueeze(-1).expand(-1, -1, 1, block.length)
         return self.variance[..., block.input(self, "level")]
 
+    def cell_variances(self, block: Block) -> Tensor:
+        return self.variances(block)
+
     def residual_variances(self) -> Tensor:
         return self.variance
 

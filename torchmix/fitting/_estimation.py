@@ -143,14 +143,14 @@ class Estimation:
         needed = int(_UNITS_PER_PARAMETER * count_parameters(density, 0))
         size = max(affordable, 100 * density.n_components, min(needed, 5 * _PILOT_UNITS[1]))
         size = self.whole.n_units if self.whole.n_units <= _NEARLY_ALL * size else size
-        return self._sample(size)
+        return self.sample(size)
 
     @cached_property
     def _wide(self) -> Pilot | None:
         size = min(_WIDE_ELEMENTS // self.whole.unit_cost(), self.whole.n_units)
-        return self._sample(size) if size >= _NEARLY_ALL * self.pilot.seeder.n_units else None
+        return self.sample(size) if size >= _NEARLY_ALL * self.pilot.seeder.n_units else None
 
-    def _sample(self, size: int) -> Pilot:
+    def sample(self, size: int) -> Pilot:
         density = self.template
         generator = np.random.default_rng([self.seed, 0])
         dataset = dataset_for(density, pilot_table(self.dataset, size, generator, self.collective))

@@ -193,6 +193,22 @@ class Fit(Prediction):
         return _summary.diagnose(self._scores, self._record)
 
     @cached_property
+    def _comparison(self) -> Any:
+        return import_module("torchmix.analysis._residuals").Comparison(self)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return import_module("torchmix.analysis._checks").check(self._comparison)
+
+    def check(self) -> pd.DataFrame:
+        """Is the model adequate? A row for each check that applies (docs/analyze.md).
+
+        `figure` is from the data, and `expected` from draws of the model. Where a check has not
+        `passed`, `remedy` and `flags` say what to try.
+        """
+        return self._checks.copy()
+
+    @cached_property
     def _natural(self) -> Natural:
         return Natural(self._density)
 
@@ -321,9 +337,8 @@ class Fit(Prediction):
         adata.varm[f"{key}_probabilities"] = probabilities.to_numpy()
 
     def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
-        """Draw "profiles", "heatmap", "certainty", "history", "categories" or "transform".
-
-        `path` saves a PNG, SVG or PDF.
+        """Draw "profiles", "heatmap", "certainty", "residuals", "history", "categories" or
+        "transform". `path` saves a PNG, SVG or PDF.
         """
         return import_module("torchmix.report._figures").plot_fit(self, kind, path)
 

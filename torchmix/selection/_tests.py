@@ -10,12 +10,9 @@ import torch
 from scipy import special
 
 from .._core.errors import TorchmixError, warn, whole_number
-from .._model import wrap
-from ..data._preprocess import restandardized
 from ..data._profiles import Profiles
 from ..data._table import Table, concatenate
 from ..design._order import fingerprints
-from ..design._resolution import rounded_like
 from ..design._scaling import Scaling
 from ..em._dropping import default_min_weight
 from ..em._evaluation import all_log_joints
@@ -28,6 +25,7 @@ from ..mixture._encoding import dataset_for
 from ..results._fit import Fit
 from ..training._moves import propose, with_gap
 from ..training._seeding import Seeder
+from ._draws import drawn_like
 from ._refit import BATCH_ELEMENTS, best_of_each, bootstrap_rules, refitting, usable_data
 
 
@@ -99,7 +97,6 @@ def bootstrap_test(
     whole_number("starts", starts)
     generator = np.random.default_rng(seed)
     dataset = usable_data(fit)
-    model = wrap(fit._density)
     data = Profiles(dataset.layout.table)
     n_units = dataset.layout.n_units
     # Samples are laid end to end, and each start counts only its own. That is quadratic in the
@@ -115,16 +112,10 @@ def bootstrap_test(
             "too small."
         )
 
-    counts = any(group.discrete for group in fit._density.groups)
-
-    def sample() -> Table:
-        drawn = model.sample(data, int(generator.integers(2**62)))._table
-        return restandardized(drawn if counts else rounded_like(drawn, data._table))
-
     found: list[float] = []
     for begin in range(0, replicates + 1, batch):
         numbers = range(begin, min(begin + batch, replicates + 1))
-        samples = [sample() if i else data._table for i in numbers]
+        samples = [drawn_like(fit._density, data._table, generator) if i else data._table for i in numbers]
         found += _statistics(fit, samples, starts, rules, generator).tolist()
     observed = found[0]
     null = np.array(found[1:])

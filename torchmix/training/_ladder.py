@@ -35,9 +35,9 @@ class Ladder:
         for count, found in findings.items():
             self.searches[count].found = found
 
-    def glance(self) -> None:
+    def glance(self, counts: Iterable[int] | None = None) -> None:
         """A few starts at each K on the way up, and a few from its neighbours on the way down."""
-        bands = list(self._bands(self.searches, _GLANCE * 2))
+        bands = list(self._bands(counts or self.searches, _GLANCE * 2))
         for band in bands:
             entries = {}
             for count in band:

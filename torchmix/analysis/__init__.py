@@ -1,0 +1,1 @@
+"""Checks of a fit, and the automatic choice of a model."""

@@ -1,0 +1,154 @@
+"""Searches of candidate models at several K on one sample, and what each has reached."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.errors import TorchmixError
+from ..data._table import Table
+from ..fitting._bar import Bar
+from ..fitting._estimation import Estimation, Pilot
+from ..mixture._complexity import count_parameters
+from ..mixture._copies import clone
+from ..mixture._density import MixtureDensity
+from ..results._fit import Fit
+from ..selection._contest import Entrant, charge_of, search_apart
+from ..training._ladder import Ladder
+from ..training._race import by_likelihood
+from ..training._search import Search
+from ..training._settings import Settings
+from ._candidates import Builder, Candidate
+from ._likeness import Likeness, likeness
+
+_STARTS = 8
+
+
+class Trial(NamedTuple):
+    candidate: Candidate
+    count: int
+    kept: int  # components that were not dropped
+    log_likelihood: float
+    n_parameters: float
+    bic: float
+    loss: float  # BIC, without what floors and spikes have added
+    singular: bool
+    likeness: Likeness
+    brief: bool
+
+
+class Trials:
+    def __init__(self, builder: Builder, table: Table, settings: Settings, bar: Bar) -> None:
+        self.builder = builder
+        self.table = table
+        self.settings = settings
+        self.bar = bar
+        self.refused: dict[Candidate, TorchmixError] = {}
+        self._entrants: dict[Candidate, Entrant] = {}
+        self._pilots: dict[Candidate, Pilot] = {}
+        self._thorough: set[tuple[Candidate, int]] = set()
+        self._known: dict[tuple[Candidate, int], tuple[float, Trial]] = {}
+
+    def glance(self, candidates: Iterable[Candidate], counts: Sequence[int]) -> None:
+        """A few starts at each K that has had none. A candidate that the data rule out is noted."""
+        tasks = []
+        for candidate in dict.fromkeys(candidates):
+            try:
+                if candidate not in self.refused and (new := self._enter(candidate, counts)):
+                    tasks.append((candidate.name, new))
+            except TorchmixError as reason:
+                self.refused[candidate] = reason
+        named = {candidate.name: entrant for candidate, entrant in self._entrants.items()}
+        for name in search_apart(named, tasks[::-1], Ladder.glance):
+            self.bar.say(name)
+
+    def deepen(self, candidate: Candidate, counts: Iterable[int]) -> bool:
+        """More starts and moves. Returns whether any K had not had them."""
+        entrant = self._entrants[candidate]
+        new = [k for k in counts if k in entrant.ladder.searches and (candidate, k) not in self._thorough]
+        tasks = [(candidate.name, [count]) for count in new[::-1]]
+        named = {candidate.name: entrant}
+        for _ in search_apart(named, tasks, lambda ladder, own: ladder.deepen(own, 1, _STARTS)):
+            pass
+        self._thorough.update((candidate, count) for count in new)
+        return bool(new)
+
+    def _enter(self, candidate: Candidate, counts: Sequence[int]) -> list[int]:
+        if candidate not in self._entrants:
+            model = self.builder.model(candidate, 1)
+            estimation = Estimation(self.settings, model, self.table, self.bar)
+            self._pilots[candidate] = estimation.sample(len(self.table))
+            self._entrants[candidate] = Entrant(estimation, Ladder({}, 0))
+        entrant = self._entrants[candidate]
+        pilot = self._pilots[candidate]
+        searches = entrant.ladder.searches
+        charge = charge_of("bic", pilot.dataset.layout)
+        new = [k for k in counts if k not in searches and k <= pilot.seeder.distinct]
+        for count in new:
+            searches[count] = entrant.estimation.new_search([count], charge, pilot)
+        return new
+
+    def all(self) -> list[Trial]:
+        return [trial for candidate in self._entrants for trial in self.of(candidate)]
+
+    def of(self, candidate: Candidate) -> list[Trial]:
+        """By rising K."""
+        searches = self._entrants[candidate].ladder.searches if candidate in self._entrants else {}
+        found = []
+        for count, search in sorted(searches.items()):
+            key = candidate, count
+            if search.best is not None:
+                if key not in self._known or self._known[key][0] != search.found.score:
+                    self._known[key] = search.found.score, _trial(candidate, count, search)
+                brief = count > 1 and key not in self._thorough
+                found.append(self._known[key][1]._replace(brief=brief))
+        return found
+
+    def _search(self, trial: Trial) -> Search:
+        return self._entrants[trial.candidate].ladder.searches[trial.count]
+
+    def density(self, trial: Trial) -> MixtureDensity:
+        search = self._search(trial)
+        assert search.best is not None
+        search.problem.restore(search.best.state)
+        return clone(search.problem.density)
+
+    def labels(self, trial: Trial) -> dict[object, int]:
+        """By id."""
+        search = self._search(trial)
+        ids = search.problem.dataset.layout.table.units.index
+        return dict(zip(ids, search.log_joint().argmax(0).tolist(), strict=True))
+
+    def as_fit(self, trial: Trial) -> Fit:
+        """Of the sample, at the search's optimum as it stands."""
+        estimation = self._entrants[trial.candidate].estimation
+        estimation.interrupted = True
+        return estimation.finish(self._search(trial))
+
+
+def _trial(candidate: Candidate, count: int, search: Search) -> Trial:
+    problem = search.problem
+    best = search.best
+    assert best is not None
+    posterior = search.log_joint().softmax(0)
+    problem.restore(best.state)
+    parameters = count_parameters(problem.density, problem.n_units)
+    charge = parameters * math.log(problem.n_values)
+    discount = best.log_likelihood - float(by_likelihood(problem, [best])[0])
+    reached = best.log_likelihood - problem.log_jacobian
+    singular = discount > 50 * problem.n_values
+    return Trial(
+        candidate=candidate,
+        count=count,
+        kept=int(np.count_nonzero(problem.mixing.active.cpu().numpy())),
+        log_likelihood=reached,
+        n_parameters=parameters,
+        bic=charge - 2 * reached,
+        loss=charge - 2 * (reached - discount),
+        singular=singular,
+        likeness=likeness(problem, posterior),
+        brief=True,
+    )
