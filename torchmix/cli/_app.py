@@ -67,7 +67,8 @@ def fit(
     value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
     columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
-    decimal: o.Decimal = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
     log: o.Log = False, pseudocount: o.Pseudocount = None, top: o.Top = None,
     standardize: o.Standardize = False,
     model: o.Model = None, family: o.Family = None, mean: o.Mean = None, formula: o.Formula = None,
@@ -100,7 +101,8 @@ def predict(
     value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
     columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
-    decimal: o.Decimal = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
     overwrite: o.Overwrite = False, threshold: o.Threshold = None, quiet: o.Quiet = False,
 ) -> None:
     """Assign new units with a saved model. The file is read and preprocessed as the model's was."""
@@ -115,7 +117,8 @@ def inspect(
     value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
     columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
-    decimal: o.Decimal = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
 ) -> None:
     """Show how a file is understood, without fitting anything."""
     given = dict(locals())

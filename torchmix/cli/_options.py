@@ -42,6 +42,12 @@ Sheet = Annotated[Text, _flag("Input", "The Excel sheet, if not the first.")]
 Encoding = Annotated[Text, _flag("Input", "The text encoding, if it is not detected.")]
 Separator = Annotated[Text, _flag("Input", "comma, tab, semicolon, bar or space, likewise.")]
 Decimal = Annotated[Text, _flag("Input", "The decimal mark, likewise.")]
+Missing = Annotated[Text, _flag("Input", "Codes for a missing value, such as 99,-999.")]
+Names = Annotated[Text, _flag("Input", "The columns' names, for a file without a header row.")]
+TimeColumns = Annotated[
+    Text, _flag("Input", "Match the columns of a wide file that hold each unit's own times.")
+]
+Levels = Annotated[Text, _flag("Input", "Values that are text, in rising order: none,mild,severe.")]
 
 Log = Annotated[bool, _flag("Preprocessing", "Take log2(value + pseudocount).", "--log")]
 Pseudocount = Annotated[Real, _flag("Preprocessing", "For --log. Default: 1.")]
