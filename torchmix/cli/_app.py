@@ -15,7 +15,7 @@ import typer
 from .._core.errors import TorchmixError, TorchmixWarning
 from .._core.version import __version__
 from . import _options as o
-from ._wording import as_flags
+from ._wording import error_line
 
 app = typer.Typer(
     help="Cluster things measured repeatedly: genes over a time course, patients over visits.",
@@ -154,7 +154,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.simplefilter("ignore", TorchmixWarning)  # the commands print them as notes
             app(arguments, prog_name="torchmix")
     except (TorchmixError, OSError) as error:
-        print(f"Error: {as_flags(str(error))}", file=sys.stderr)
+        print(f"Error: {error_line(error, arguments or sys.argv[1:])}", file=sys.stderr)
         raise SystemExit(1) from None
     except MemoryError:
         print(

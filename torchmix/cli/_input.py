@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import textwrap
 from collections.abc import Iterable
 from typing import Any
@@ -19,14 +20,16 @@ from ._replay import read_as_model
 
 _READING = (
     *("unit", "value", "replicate", "samples", "columns", "transpose", "duplicates", "sheet"),
-    *("encoding", "separator", "decimal"),
+    *("encoding", "separator", "decimal", "time_columns"),
 )
+_LISTS = ("missing", "names", "levels")
 
 
 def read_file(flags: Flags, frozen: DataFacts | None = None) -> Profiles:
     """With a model's `frozen` facts, options that are not given are those of its own file."""
     path = flags.take("file")
     options = flags.take_all(_READING)
+    options |= {name: _items(text) for name, text in flags.take_all(_LISTS).items()}
     timing = flags.take_all(["time", "times", "no_time"])
     if len(timing) > 1:
         raise TorchmixError("Give only one of --time, --times and --no-time.")
@@ -34,6 +37,11 @@ def read_file(flags: Flags, frozen: DataFacts | None = None) -> Profiles:
         listed = name == "times" or (name == "time" and "," in given and "value" not in options)
         options["time"] = given.split(",") if listed else name == "time" and given
     return read(path, **options) if frozen is None else read_as_model(path, options, frozen)
+
+
+def _items(text: str) -> list[str]:
+    """The parts between commas. One that holds a comma stands in double quotes."""
+    return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), None) or [""]
 
 
 def preprocess(data: Profiles, flags: Flags) -> Profiles:
@@ -68,6 +76,10 @@ def describe(data: Profiles, *, full: bool) -> str:
     if times is not None:
         unit = f" in {table.source['time_unit']}" if table.source.get("time_unit") else ""
         lines["Times"] = f"{len(times):,}{unit}: {_some(times.tolist(), most)}"
+    if title := table.source.get("labels", {}).get(names.value):
+        lines["Measure"] = title
+    if levels := table.source.get("levels"):
+        lines["Levels"] = _some((f"{code} = {name}" for code, name in enumerate(levels)), most)
     for title, name in (("Replicates", names.replicate), ("Conditions", names.condition)):
         if name is not None or full:
             lines[title] = _some(table.rows[name].unique(), most) if name else "none"
@@ -79,7 +91,7 @@ def describe(data: Profiles, *, full: bool) -> str:
     covariates = [
         name for name in table.rows.columns if name not in roles and name not in table.units
     ]
-    if covariates:
+    if covariates := covariates + list(table.varying):
         lines["Covariates"] = _some(covariates, most)
     if len(table.units.columns):
         lines["Set aside"] = _some(table.units.columns, most) + " (as annotations of the units)"

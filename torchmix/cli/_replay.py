@@ -12,11 +12,12 @@ from .._core.errors import TorchmixError
 from ..data._profiles import Profiles
 from ..data._read import read
 from ..io._decode import read_bytes, shows_encoding
-from ..io._sources import NoSuchSheet, format_of, read_sheet
+from ..io._source import NoSuchSheet
+from ..io._sources import FILE_OPTIONS, format_of, read_sheet
 from ..mixture._description import DataFacts, sample_rows
 
-_TEXT_OPTIONS = ("encoding", "decimal", "separator")
-_WIDE_OPTIONS = ("columns", "transpose", "duplicates")
+_TEXT_OPTIONS = ("encoding", "decimal", "separator", "names")
+_WIDE_OPTIONS = ("columns", "time_columns", "transpose", "duplicates")
 
 
 def read_as_model(path: Path, given: dict[str, Any], frozen: DataFacts) -> Profiles:
@@ -28,7 +29,8 @@ def read_as_model(path: Path, given: dict[str, Any], frozen: DataFacts) -> Profi
         names = read_sheet(given["samples"]).columns
         saved.update({role: name for role, name in roles.items() if name in names})
     rows = sample_rows(frozen)
-    own_sheet = described and rows is not None and not {"time", "samples", "value"} & set(given)
+    retimed = {"time", "samples", "value", "time_columns"} & set(given)
+    own_sheet = described and rows is not None and not retimed
     if own_sheet and rows is not None:
         saved["samples"] = rows.reset_index(names="<sample>")
         saved["time"] = None if "time" in rows else False
@@ -44,11 +46,12 @@ def read_as_model(path: Path, given: dict[str, Any], frozen: DataFacts) -> Profi
 def _inapplicable(path: Path, saved: dict[str, Any], given: dict[str, Any]) -> list[str]:
     kind = format_of(path)
     names = list(_WIDE_OPTIONS) if "value" in given else []
-    if kind != "excel":
-        names.append("sheet")
-    if kind != "text":
-        names += _TEXT_OPTIONS
-    elif "encoding" in saved and shows_encoding(read_bytes(path)):
+    names += [name for name in FILE_OPTIONS if name not in kind.options]
+    if {"time", "samples"} & set(given):
+        names.append("time_columns")
+    if "time_columns" in given:
+        names += ["value", "time", "replicate"]
+    if "encoding" in saved and kind.name == "text" and shows_encoding(read_bytes(path)):
         names.append("encoding")  # an old code page would decode it without complaint, wrongly
     return names
 

@@ -11,13 +11,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._core.errors import TorchmixError, listing, plural
-from ..io._cells import with_suffixes
+from .._core.errors import TorchmixError, plural
+from ..io._cells import TEXT_VALUES, with_suffixes
 from ..io._columns import check_roles
 from ..io._decode import check_columns
 from ..io._headers import Timing, number_repeats
+from ..io._ids import repeated_ids
+from ..io._levels import own_levels
 from ..io._long import value_column
 from ..io._times import as_times
+from ._levels import with_levels
 from ._table import Names, Table, offsets_of
 
 
@@ -28,12 +31,7 @@ def wide_table(values: Any, timing: Timing, units: pd.DataFrame) -> Table:
     if len(units) != len(tensor):
         raise TorchmixError(f"There are {len(units)} ids for {len(tensor)} rows. Give one each.")
     if not units.index.is_unique:
-        repeated = units.index[units.index.duplicated()].unique()
-        raise TorchmixError(
-            f"These ids are repeated: {listing(repeated)}. Duplicate rows are never merged "
-            "unasked. Read the file with duplicates='keep' (each gets a suffix) or 'mean'; if it "
-            "has a row for each value, name its unit, time and value columns."
-        )
+        raise repeated_ids(units.index)
     if not sheet.index.is_unique:
         sheet = sheet.set_axis(with_suffixes(sheet.index))
     numbered = number_repeats(sheet)
@@ -66,7 +64,8 @@ def as_tensor(values: Any) -> Tensor:
             if array.dtype not in (np.float32, np.float64) or min(array.strides, default=0) < 0:
                 array = array.astype(float)
         except (TypeError, ValueError) as error:
-            raise TorchmixError(f"The values must be a matrix of numbers: {error}") from None
+            hint = f" {TEXT_VALUES}" * ("string" in str(error))
+            raise TorchmixError(f"The values must be a matrix of numbers: {error}.{hint}") from None
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
             values = torch.from_numpy(array)
@@ -89,7 +88,12 @@ def _refuse_infinite(table: Table) -> None:
 
 
 def long_table(
-    frame: pd.DataFrame, unit: str, value: str, time: str | None, replicate: str | None
+    frame: pd.DataFrame,
+    unit: str,
+    value: str,
+    time: str | None,
+    replicate: str | None,
+    levels: list[str] | None = None,
 ) -> Table:
     if not isinstance(frame, pd.DataFrame):
         raise TorchmixError(f"A long table must be a pandas DataFrame, not {type(frame).__name__}.")
@@ -101,7 +105,8 @@ def long_table(
         if name is not None and frame[name].isna().any():
             row = int(frame[name].isna().to_numpy().argmax()) + 1
             raise TorchmixError(f"Data row {row} has no {name!r}. Fill it in or remove the row.")
-    values = value_column(frame, unit, value)
+    levels = levels or own_levels(frame[value])
+    values = value_column(frame, unit, value, levels)
     codes, ids = _sorted_codes(frame[unit])
     rows = frame.drop(columns=[unit, value])
     timing = Timing(pd.DataFrame())
@@ -132,7 +137,7 @@ def long_table(
     if time is not None and (untimed := int((np.isnan(times) & ~np.isnan(values)).sum())):
         table = table.noted(f"{plural(untimed, 'value')} had no {time!r}.")
     _refuse_infinite(table)
-    return table
+    return with_levels(table, levels)
 
 
 def _sorted_codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

@@ -16,10 +16,12 @@ from .._core.errors import TorchmixError, listing, plural
 from ..io._cells import label
 from ..io._columns import numeric_annotations, split_columns
 from ..io._doubts import AmbiguousHeaders
+from ..io._levels import level_names
 from ..io._samples import sample_sheet, without_times
 from ..io._sources import read_sheet
 from . import _preprocess
 from ._build import as_tensor, long_table, wide_table
+from ._levels import coded_matrix, with_levels
 from ._table import TIME, Table, concatenate
 
 
@@ -45,7 +47,13 @@ class Profiles:
 
     @classmethod
     def from_matrix(
-        cls, values: Any, *, time: Any = None, ids: Any = None, samples: Any = None
+        cls,
+        values: Any,
+        *,
+        time: Any = None,
+        ids: Any = None,
+        samples: Any = None,
+        levels: Any = None,
     ) -> Profiles:
         """From an array, memory map, tensor or DataFrame with units in rows, without a copy.
 
@@ -56,15 +64,22 @@ class Profiles:
             ids: A distinct id for each row.
             samples: A sample sheet (DataFrame or path) whose first column names the columns.
                 For an array, its rows describe the columns in order.
+            levels: The values in rising order, if they are text. They become 0, 1, 2, ...
+                Ordered categorical columns bring their own.
         """
+        levels = level_names(levels)
         if isinstance(samples, (str, os.PathLike)):
             samples = read_sheet(samples)
         matrix: Any
         if isinstance(values, pd.DataFrame):
-            headers, matrix, units = split_columns(
-                values.rename(columns=label), values.index, time=time, samples=samples
-            )
+            frame = values.rename(columns=label)
+            split = split_columns(frame, values.index, time=time, samples=samples, levels=levels)
+            headers = split.headers
+            matrix = split.matrix
+            units = split.units
+            levels = split.levels
         else:
+            values = values if levels is None else coded_matrix(values, levels)
             matrix = values if isinstance(values, np.memmap) else as_tensor(values)
             shape = as_tensor(matrix).shape
             headers = [str(j) for j in range(shape[1])]
@@ -79,7 +94,7 @@ class Profiles:
         except AmbiguousHeaders as reason:
             timing = without_times(sample_sheet(headers, False, None).sheet, reason)
         table = wide_table(matrix, timing, units.rename_axis("unit"))
-        return cls(table.noted(*numeric_annotations(units)))
+        return cls(with_levels(table, levels).noted(*numeric_annotations(units)))
 
     @classmethod
     def from_long(
@@ -90,9 +105,14 @@ class Profiles:
         value: str,
         time: str | None = None,
         replicate: str | None = None,
+        levels: Any = None,
     ) -> Profiles:
-        """From a table with a row for each value, in any order. Other columns are covariates."""
-        return cls(long_table(frame, unit, value, time, replicate))
+        """From a table with a row for each value, in any order. Other columns are covariates.
+
+        Values that are text become 0, 1, 2, ... in the order of `levels`, or in their own if the
+        column is an ordered categorical.
+        """
+        return cls(long_table(frame, unit, value, time, replicate, level_names(levels)))
 
     @property
     def ids(self) -> pd.Index:

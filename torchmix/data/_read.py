@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .._core.errors import TorchmixError, flag, one_of, warn
+from .._core.errors import TorchmixError, warn
 from .._core.files import PathLike
 from ..io._ids import with_id_column
 from ..io._long import long_frame
-from ..io._sources import Options, Source, open_source, read_sheet
+from ..io._maxquant import as_maxquant
+from ..io._own_times import visits
+from ..io._refusal import Refusal
+from ..io._remedies import long_roles
+from ..io._request import Request
+from ..io._source import Source
+from ..io._sources import open_source
 from ..io._wide import transposed, wide_matrix
+from ._advice import with_working_call
 from ._build import long_table, wide_table
+from ._levels import with_levels
 from ._profiles import Profiles
+from ._suspects import missing_code_notes
 from ._table import Table
 
 
@@ -34,12 +44,17 @@ def read(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    missing: Any = None,
+    names: Any = None,
+    time_columns: str | None = None,
+    levels: Any = None,
 ) -> Profiles:
     r"""Read a table. With `value` the file is long; without, wide. See docs/input.md.
 
     Args:
-        path: Delimited text (also compressed), PCL, CDT, GCT, a GEO series matrix, a
-            featureCounts or Mfuzz table, Excel, Parquet or AnnData.
+        path: Delimited text (also compressed), PCL, CDT, GCT, a GEO series matrix or data set,
+            a featureCounts, Mfuzz or MaxQuant table, Excel, Parquet, AnnData, or a file of
+            SPSS, Stata, SAS or R.
         unit: The column of ids. In a wide file it defaults to the first.
         time: The time column of a long file. For a wide one: a list of times, a column of the
             sample sheet, or False for no time axis; left out, it is read from the headers.
@@ -49,10 +64,15 @@ def read(
         columns: A regular expression that picks the value columns of a wide file.
         transpose: The wide file has its samples in rows.
         duplicates: For repeated ids in a wide file: "error", "keep" (with a suffix) or "mean".
-        sheet: The Excel sheet, if not the first.
+        sheet: The Excel sheet, or the table of an R workspace, if not the first.
         encoding: The text encoding, if it is not detected correctly.
         separator: The field separator, likewise.
         decimal: The decimal mark, likewise.
+        missing: Codes for a missing value, such as [99, -999], in every column but the ids.
+        names: The names of the columns, if the file has no header row.
+        time_columns: A regular expression that picks the columns of a wide file that hold each
+            unit's own times. The data are then long.
+        levels: The values in rising order, if they are text. They become 0, 1, 2, ...
 
     Example:
         >>> import torchmix as tm
@@ -67,56 +87,71 @@ def read(
         >>> data.times.tolist()  # in the smallest unit of the headers
         [0.0, 30.0, 120.0]
     """
-    transpose = flag("transpose", transpose)
-    one_of("duplicates", duplicates, ["error", "keep", "mean"])
-    ids = [name for name in (unit, replicate if value else None) if name is not None]
-    source = open_source(path, Options(sheet, encoding, separator, decimal, ids))
-    # What a prediction needs to read a file of the same kind.
-    options: dict[str, Any] = {
-        "unit": unit,
-        "value": value,
-        "columns": columns,
-        "transpose": transpose,
-        "duplicates": duplicates,
-        "sheet": sheet,
-        "encoding": encoding,
-        "separator": separator,
-        "decimal": decimal,
-    }
-    roles = {"time": time, "replicate": replicate}
-    if value is not None:
-        if samples is not None or columns or transpose or duplicates != "error":
-            raise TorchmixError(
-                "samples, columns, transpose and duplicates apply to wide files, and value= "
-                "says that this one is long."
-            )
-        table = _long(source, unit, value, None if time is False else time, replicate)
-        options.update(roles)
-    else:
-        if isinstance(samples, (str, os.PathLike)):
-            samples = read_sheet(samples)
-        source = with_id_column(source, unit, repeats=duplicates != "error")
-        if transpose:
-            source = transposed(source)
-        matrix, timing, units = wide_matrix(
-            source,
-            guess_ids=unit is None,
-            time=time,
-            replicate=replicate,
-            samples=samples,
-            pattern=columns,
-            duplicates=duplicates,
-        )
-        table = wide_table(matrix, timing, units)
-        options["described"] = samples is not None or time is not None
-        options["roles"] = {role: name for role, name in roles.items() if isinstance(name, str)}
-    found = {"layout": source.layout, "file": os.path.basename(path), "options": options}
-    table = replace(table, source=table.source | found, notes=(*source.notes, *table.notes))
+    given = _not_default(locals())
+    try:
+        table = _read(path, **given)
+    except Refusal as refusal:
+        raise with_working_call(refusal, path, given, _read) from None
     for note in table.notes:
         warn(note)
     return Profiles(table)
 
 
-def _long(source: Source, unit: Any, value: str, time: Any, replicate: str | None) -> Table:
-    frame = long_frame(source, unit, value, time, replicate)
-    return long_table(frame, unit, value, time, replicate)
+def _not_default(arguments: dict[str, Any]) -> dict[str, Any]:
+    defaults = vars(Request())
+    return {name: arguments[name] for name in defaults if arguments[name] is not defaults[name]}
+
+
+def _read(path: PathLike, **arguments: Any) -> Table:
+    request = Request(**arguments)
+    source = open_source(path, request.options)
+    try:
+        if request.value is None:
+            source, table = _wide(source, request, Path(path))
+        else:
+            table = _long(source, request)
+    except TorchmixError as error:
+        if roles := long_roles(source, request):
+            raise _seems_long(error, request, roles) from None
+        raise
+    found = {
+        "layout": source.layout,
+        "file": os.path.basename(path),
+        "options": request.remembered() | table.source.get("options", {}),
+        "labels": source.labels,
+    }
+    notes = (*source.notes, *table.notes, *missing_code_notes(table))
+    return replace(table, source=table.source | found, notes=notes)
+
+
+def _seems_long(error: TorchmixError, request: Request, roles: dict[str, Any]) -> Refusal:
+    if request.value is not None:
+        return Refusal(str(error), roles)
+    return Refusal(
+        f"The ids in {roles.get('unit', request.unit)!r} are repeated, so the file seems to have a "
+        "row for each value. Name its columns with unit=, time= and value=.",
+        roles,
+    )
+
+
+def _long(source: Source, request: Request) -> Table:
+    frame, levels = long_frame(source, request)
+    time = None if request.time is False else request.time
+    table = long_table(frame, str(request.unit), str(request.value), time, request.replicate)
+    return with_levels(table, levels)
+
+
+def _wide(source: Source, request: Request, path: Path) -> tuple[Source, Table]:
+    source = source if request.transpose else as_maxquant(source)
+    source = with_id_column(source, request.unit, repeats=request.duplicates != "error")
+    if request.time_columns is not None:
+        own = visits(source, request)
+        table = long_table(own.frame, own.unit, own.value, own.time, None)
+        return source, with_levels(table, own.levels)
+    if request.transpose:
+        source = transposed(source, request.levels)
+    wide = wide_matrix(source, request, path)
+    table = wide_table(wide.matrix, wide.timing, wide.units)
+    if wide.varying:
+        table = replace(table, source={**table.source, "varying": wide.varying})
+    return source, with_levels(table, wide.levels)

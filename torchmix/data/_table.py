@@ -98,6 +98,22 @@ class Table:
     def describes_rows(self, name: str) -> bool:
         return name in ROLES or name in self.rows or (name == "time" and bool(self.names.time))
 
+    @property
+    def varying(self) -> dict[str, dict[str, str]]:
+        """Of wide data: each time-varying covariate, with its column of `units` at each sample."""
+        return self.source.get("varying", {}) if self.wide else {}
+
+    def describes_units(self, name: str) -> bool:
+        return name in self.units or name in self.varying
+
+    def unit_values(self, name: str, units: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A covariate of the units, at pairs of a position in `units` and one in `rows`."""
+        if name in self.units:
+            return as_array(self.units[name])[units]
+        columns = [self.varying[name].get(sample) for sample in self.rows.index]
+        cells = self.units.reindex(columns=pd.Index(columns)).to_numpy()[units, rows]
+        return as_array(pd.Series(cells).infer_objects())
+
     def column(self, name: str) -> np.ndarray:
         """A column or a role, for each row of `rows`."""
         names = self.names
@@ -132,7 +148,7 @@ class Table:
         return np.array([" ".join(map(label, key)) for key in distinct], dtype=object)[codes]
 
     def unknown(self, name: str) -> TorchmixError:
-        known = dict.fromkeys([*self.rows.columns, *self.units.columns])
+        known = dict.fromkeys([*self.rows.columns, *self.varying, *self.units.columns])
         return TorchmixError(
             f"The data have no column {name!r}. They have: {listing(known, 15) or 'none'}. "
             "Covariates of a wide table's samples come from a sample sheet (samples=)."
@@ -182,9 +198,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
         return first
     if any(t.wide != first.wide or (t.wide and not t.rows.equals(first.rows)) for t in tables):
-        raise TorchmixError(
-            "Parts of one data set must have the same form and the same samples."
-        )
+        raise TorchmixError("Parts of one data set must have the same form and the same samples.")
     joined = replace(
         first,
         values=torch.cat([table.values for table in tables]),

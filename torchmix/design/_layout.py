@@ -116,7 +116,7 @@ def arrange(
     names = list(dict.fromkeys(needs.columns))
     own = [name for name in names if table.describes_rows(name)]
     frame = pd.DataFrame({n: table.column(n) for n in own}, pd.RangeIndex(len(table.rows)))
-    if unknown := [name for name in names if name not in own and name not in table.units]:
+    if unknown := [n for n in names if n not in own and not table.describes_units(n)]:
         raise table.unknown(unknown[0])
     if not table.wide:  # a covariate recorded once for a unit holds for all its rows
         for name in (n for n in own if n in table.units):
@@ -217,7 +217,8 @@ class _Builder:
             source = index = np.arange(len(flat))
             unit = table.unit_of_row()
         if extra:
-            frame = frame.iloc[index].assign(**{n: as_array(table.units[n])[unit] for n in extra})
+            covariates = {name: table.unit_values(name, unit, index) for name in extra}
+            frame = frame.iloc[index].assign(**covariates)
             index = np.arange(len(frame))
         known = frame.notna().all(axis=1).to_numpy()[index]
         seen = seen[source]

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._core.errors import listing, plural
+from ..data._suspects import UNLOGGED, looks_unlogged
 from ..data._table import Table
 from ..inference._natural import Natural
 from ..mixture._density import MixtureDensity
@@ -142,11 +143,11 @@ def _raw_counts(density: MixtureDensity, table: Table) -> list[str]:
         return []
     values = next(table.chunks())[1].cpu().numpy().ravel()[:100_000]
     values = values[~np.isnan(values)]
-    if len(values) < 20 or values.min() < 0 or (values % 1).any():
-        return []
-    if values.max() < 50 or values.mean() < 1.3 * np.median(values):
-        return []
-    return [
-        "The values look like raw counts (whole, not negative and skewed), which a Gaussian model "
-        "fits badly. Take logs, or use the negative binomial family."
-    ]
+    whole = len(values) >= 20 and values.min() >= 0 and not (values % 1).any()
+    if whole and values.max() >= 50 and values.mean() >= 1.3 * np.median(values):
+        return [
+            "The values look like raw counts (whole, not negative and skewed), which a Gaussian "
+            "model fits badly. Take logs, with log().standardize(), or use the negative binomial "
+            "family."
+        ]
+    return [UNLOGGED] if looks_unlogged(table) else []

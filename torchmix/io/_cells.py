@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError
+from ._refusal import Refusal
 
 MISSING = ("", "NA", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "N/A", "n/a", ".")
 _MISSING = {token.lower() for token in MISSING}
+_GAP = re.compile(r"(?i)[-*?_]+|\.[a-z]|n\.?[ad]\.?|missing|unknown|refused|filtered|#NULL!")
+TEXT_VALUES = "If the values are ordered categories, list them in rising order with levels=."
 
 
 def is_missing(text: str) -> bool:
@@ -46,9 +49,15 @@ def as_numbers(column: pd.Series, row: Callable[[int], str], decimal: str = ".")
     values, bad = parse_numbers(column, decimal)
     if bad.any():
         i = int(bad.argmax())
-        raise TorchmixError(
-            f"Row {row(i)}, column {str(column.name)!r} holds {str(column.iloc[i])[:40]!r}, which "
-            "is not a number. Correct it, or leave the cell empty or NA if the value is missing."
+        text = str(column.iloc[i]).strip()
+        place = f"Row {row(i)}, column {str(column.name)!r}"
+        cause = f"{place} holds {text[:40]!r}, which is not a number."
+        if np.isnan(values).all():
+            raise TorchmixError(f"{cause} {TEXT_VALUES}")
+        raise Refusal(
+            f"{cause} Correct it or, if the value is missing, leave the cell empty or declare the "
+            "code with missing=.",
+            {"missing": [text]} if _GAP.fullmatch(text) else {},
         )
     return values
 
@@ -67,7 +76,7 @@ def as_annotation(column: pd.Series, decimal: str = ".") -> pd.Series:
 
 def as_ids(column: pd.Series) -> pd.Index:
     """Integers if nothing is lost that way, else text: 007 and NA stay as they are."""
-    if column.dtype.kind in "iu":
+    if column.dtype.kind in "iu" and not column.hasnans:
         return pd.Index(column.to_numpy())
     texts = [cell.strip() if type(cell) is str else _text(cell) for cell in column.to_numpy(object)]
     if all(map(_is_plain_integer, texts)):

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError, listing
-from ._cells import as_annotation, as_numbers, label, parse_numbers
+from ._cells import TEXT_VALUES, as_annotation, as_numbers, label, parse_numbers
 from ._doubts import AmbiguousHeaders
-from ._headers import file_stem, header_shape
+from ._headers import header_shape, spellings
 from ._labels import has_marked_time
+from ._levels import as_codes, common_levels, holds_levels, outcome_as_levels, with_value_labels
 from ._times import header_times
 
 _ANNOTATION = re.compile(
@@ -38,6 +41,14 @@ _COVARIATE = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class Split:
+    headers: list[str]  # of the value columns
+    matrix: np.ndarray  # [units, value columns]
+    units: pd.DataFrame  # the other columns, by id
+    levels: list[str] | None  # if the matrix holds their codes
+
+
 def split_columns(
     frame: pd.DataFrame,
     ids: pd.Index,
@@ -47,54 +58,98 @@ def split_columns(
     pattern: str | None = None,
     annotations: Collection[str] | None = None,
     decimal: str = ".",
-) -> tuple[list[str], np.ndarray, pd.DataFrame]:
-    """The headers and the matrix of the value columns, and the other columns by id.
-
-    `annotations` names the other columns where the file's format says which they are.
-    """
+    levels: list[str] | None = None,
+    value_labels: Mapping[str, Mapping[object, str]] | None = None,
+) -> Split:
+    """`annotations` names the other columns where the file's format says which they are."""
     headers = [str(name) for name in frame.columns]
     if frame.empty:
         raise TorchmixError("The table is empty. It needs at least one row and one value column.")
+    labels = [(value_labels or {}).get(header) for header in headers]
+    columns = [column for _, column in frame.items()]
+    outcomes = [outcome_as_levels(*pair, levels) for pair in zip(columns, labels, strict=True)]
     chosen = [j for j, header in enumerate(headers) if header not in (annotations or ())]
     if pattern is not None:
-        chosen = _matching(pattern, headers, chosen)
+        matched = set(matching("columns", pattern, [headers[j] for j in chosen]))
+        chosen = [j for j in chosen if headers[j] in matched]
     elif annotations is None:
-        chosen = _guess(frame, headers, time, samples, decimal)
+        numeric = _hold_values(outcomes, headers, levels, decimal)
+        chosen = _guess(frame, headers, numeric, time, samples, decimal)
     if not chosen:
         raise TorchmixError(
             f"The table has no column of numbers (it has: {listing(headers)}). Check the "
-            "separator and the decimal mark."
+            f"separator and the decimal mark. {TEXT_VALUES}"
         )
-    matrix = np.empty((len(chosen), len(frame)))
-    for row, j in zip(matrix, chosen, strict=True):
-        row[:] = as_numbers(frame.iloc[:, j], lambda i: repr(str(ids[i])), decimal)
+    levels = levels or common_levels(outcomes[j] for j in chosen)
+
+    def row(i: int) -> str:
+        return repr(str(ids[i]))
+
+    matrix = _side_by_side(
+        [
+            as_codes(outcomes[j], levels, row) if levels else as_numbers(outcomes[j], row, decimal)
+            for j in chosen
+        ]
+    )
     rest = sorted(set(range(len(headers))) - set(chosen))
-    units = {headers[j]: as_annotation(frame.iloc[:, j], decimal).array for j in rest}
-    return [headers[j] for j in chosen], np.ascontiguousarray(matrix.T), pd.DataFrame(units, ids)
+    units = {
+        headers[j]: as_annotation(with_value_labels(columns[j], labels[j]), decimal).array
+        for j in rest
+    }
+    return Split([headers[j] for j in chosen], matrix, pd.DataFrame(units, ids), levels)
 
 
-def _matching(pattern: str, headers: list[str], candidates: list[int]) -> list[int]:
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """The columns as a matrix in row order, filled in pieces that fit the cache."""
+    matrix = np.empty((len(columns[0]), len(columns)))
+    step = max(1024, 2**15 // len(columns))
+    for start in range(0, len(matrix), step):
+        rows = slice(start, start + step)
+        matrix[rows] = np.array([column[rows] for column in columns]).T
+    return matrix
+
+
+def matching(argument: str, pattern: str, headers: list[str]) -> list[str]:
     try:
-        chosen = [j for j in candidates if re.search(pattern, headers[j])]
-    except re.error as error:
-        raise TorchmixError(f"columns={pattern!r} is no regular expression: {error}") from None
+        chosen = [header for header in headers if re.search(pattern, header)]
+    except (re.error, TypeError) as error:
+        raise TorchmixError(f"{argument}={pattern!r} is no regular expression: {error}") from None
     if not chosen:
         raise TorchmixError(f"No column matches {pattern!r}. They are: {listing(headers, 12)}.")
     return chosen
 
 
+def _hold_values(
+    columns: list[pd.Series], headers: list[str], levels: list[str] | None, decimal: str
+) -> list[bool]:
+    """Which columns may be samples: those of numbers or, failing a series of them, of levels."""
+    numeric = [_mostly_numbers(column, decimal) for column in columns]
+    ordered = [holds_levels(column, levels) for column in columns]
+
+    def has_series(flags: list[bool]) -> bool:
+        shapes = Counter(map(header_shape, compress(headers, flags)))
+        return any(count > 1 for count in shapes.values())
+
+    preferred = levels or not any(numeric) or (has_series(ordered) and not has_series(numeric))
+    return ordered if any(ordered) and preferred else numeric
+
+
 def _guess(
-    frame: pd.DataFrame, headers: list[str], time: Any, samples: pd.DataFrame | None, decimal: str
+    frame: pd.DataFrame,
+    headers: list[str],
+    numeric: list[bool],
+    time: Any,
+    samples: pd.DataFrame | None,
+    decimal: str,
 ) -> list[int]:
     listed: set[str] = set()
     if isinstance(samples, pd.DataFrame):
         listed = {label(name).strip() for name in [*samples.iloc[:, 0], *samples.index.map(str)]}
     shapes = [header_shape(header) for header in headers]
-    numeric = [_mostly_numbers(frame.iloc[:, j], decimal) for j in range(len(headers))]
     family = Counter(shape for shape, flag in zip(shapes, numeric, strict=True) if flag)
 
     def is_sample(j: int) -> bool:
-        if file_stem(headers[j]) in listed or headers[j] in listed:
+        if listed & spellings(headers[j]):
             return True
         # A text column that is named like the samples is a sample with errors in it.
         named_alike = "0" in shapes[j] and family[shapes[j]] > 0
@@ -109,7 +164,7 @@ def _guess(
     for option in options:
         names = [headers[j] for j in option]
         if listed:
-            fits = len(names) >= len(samples) and all({n, file_stem(n)} & listed for n in names)  # type: ignore[arg-type]
+            fits = len(names) >= len(samples) and all(spellings(n) & listed for n in names)  # type: ignore[arg-type]
         elif time is None or isinstance(time, str):
             fits = len(names) > 1 and _hold_times(names)
             fits = fits and not _leaves_out_sample(frame, headers, chosen, option, decimal)

@@ -6,6 +6,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,11 +33,15 @@ _MARKS = {
 }
 
 
+def allowed_size(path: Path) -> int:
+    """The most bytes that the file may hold once decompressed."""
+    allowed = max(limits.SMALL_BYTES, limits.COMPRESSION_RATIO * path.stat().st_size)
+    return min(allowed, limits.DECOMPRESSED_BYTES)
+
+
 def check_size(path: Path, size: int) -> None:
     """Refuse a file whose contents are `size` bytes once decompressed, if that is too much."""
-    allowed = max(limits.SMALL_BYTES, limits.COMPRESSION_RATIO * path.stat().st_size)
-    allowed = min(allowed, limits.DECOMPRESSED_BYTES)
-    if size > allowed:
+    if size > (allowed := allowed_size(path)):
         raise TorchmixError(
             f"{path.name} is too large: decompressed, it passes the size limit of "
             f"{allowed / 2**20:,.0f} MiB for this file. Decompress it first, or pass a "
@@ -72,7 +77,7 @@ def _opened(path: Path) -> Iterator[Any]:
 def first_bytes(path: Path) -> bytes:
     """The start of the contents, which tells their format."""
     with _opened(path) as file:
-        return file.read(8)
+        return file.read(32)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -97,6 +102,8 @@ def shows_encoding(data: bytes) -> bool:
 def as_utf8(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
     """The text re-encoded, and the encoding that it had."""
     found = encoding or _detect(data)
+    if not encoding and not found.startswith(("utf-16", "utf-32")) and _is_binary(data):
+        raise _unknown_binary(name)
     try:
         if found != "utf-8" or encoding:
             data = data.decode(found).removeprefix("\ufeff").encode()
@@ -106,12 +113,23 @@ def as_utf8(data: bytes, encoding: str | None, name: str) -> tuple[bytes, str]:
         ) from None
     data = data.rstrip(b"\x1a\0")
     if b"\0" in data:
-        raise TorchmixError(
-            f"{name} is a binary file, not a table in a format that torchmix reads."
-        )
+        raise _unknown_binary(name)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data, found
+
+
+def _is_binary(data: bytes) -> bool:
+    """Whether the start has control characters, of which text has next to none."""
+    head = data[:4096].rstrip(b"\x1a\0")
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x1a]", head))
+    return b"\0" in head or controls > 2 + len(head) / 50 or head.startswith(b"%PDF-")
+
+
+def _unknown_binary(name: str) -> TorchmixError:
+    return TorchmixError(
+        f"{name} is a binary file, not a table in a format that torchmix reads. Export it as CSV."
+    )
 
 
 def _detect(data: bytes) -> str:

@@ -33,7 +33,13 @@ class Line:
 class Delimited:
     """A table in text. `header` is known at once; `take_row` and `frame` consume the rest."""
 
-    def __init__(self, data: bytes, separator: str | None, decimal: str | None) -> None:
+    def __init__(
+        self,
+        data: bytes,
+        separator: str | None,
+        decimal: str | None,
+        names: list[str] | None = None,
+    ) -> None:
         lines = _filled(_head(data))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text) if lines else None
         if declared:
@@ -57,8 +63,16 @@ class Delimited:
         rows = [self.split(line.text) for line in lines]
         self.width = max(len(_trimmed(self.split(text))) for text in body[-25:] or [""])
         check_columns(self.width)
+        self._missing = list(MISSING)
+        if names is None:
+            self._take_header(rows, lines)
+        else:
+            self._name_columns(names, rows, lines)
+        cells = [cell for row, _ in self._rest[:100] for cell in row[1:]]
+        self.decimal = one_of("decimal", decimal, [".", ","]) if decimal else self._decimal(cells)
+
+    def _take_header(self, rows: list[list[str]], lines: list[Line]) -> None:
         first = _header_row(rows, self.width)
-        self.skipped = first
         self.notes += _doubt_about_header(rows[:first], rows[first])
         self.header = _trimmed(rows[first])
         self.header[0] = self.header[0].removeprefix("#").strip()
@@ -68,8 +82,27 @@ class Delimited:
         filled = max((len(_trimmed(row)) for row, _ in self._rest), default=0)
         if lengths and lengths.most_common(1)[0][0] == len(rows[first]) + 1 == filled:
             self.header.insert(0, "")  # R leaves out the header of its row names
-        cells = [cell for row, _ in self._rest[:100] for cell in row[1:]]
-        self.decimal = one_of("decimal", decimal, [".", ","]) if decimal else self._decimal(cells)
+
+    def _name_columns(self, names: list[str], rows: list[list[str]], lines: list[Line]) -> None:
+        """For a file without a header row."""
+        self.header = list(names)
+        self._missing.append("*")  # as Mplus writes it
+        pairs = zip(rows, lines, strict=True)
+        self._rest = [(row, line) for row, line in pairs if not row[0].startswith("#")]
+        self._taken = Line("", 0, 0)
+        cells = [row for row, _ in self._rest]
+        if not self.width <= len(names) <= max(map(len, cells), default=0):
+            raise TorchmixError(
+                f"names= has {plural(len(names), 'name')}, and the rows have "
+                f"{plural(self.width, 'cell')}. Give one name for each column."
+            )
+        for word, *below in zip(*cells[:50], strict=False):
+            wordy = re.search(r"[^\W\d_]", word) and not (is_number(word) or is_missing(word))
+            if wordy and len(below) > 1 and all(map(is_number, below)):
+                raise TorchmixError(
+                    f"The first row has {word[:40]!r} above numbers, so it is a header or a "
+                    "title. names= is for a file that has none."
+                )
 
     def split(self, text: str) -> list[str]:
         return _split(text, self.separator)
@@ -123,7 +156,7 @@ class Delimited:
                     names=list(range(total)),
                     dtype=dict.fromkeys(text_columns, object),
                     keep_default_na=False,
-                    na_values={j: list(MISSING) for j in range(total) if j not in text_columns},
+                    na_values={j: self._missing for j in range(total) if j not in text_columns},
                     decimal=self.decimal,
                     skipinitialspace=self.separator != "\t",
                 )
@@ -256,6 +289,8 @@ def _separator(lines: list[str]) -> str:
     """The separator that splits the rows most evenly, and into the largest share of numbers."""
     if sum("\t" in line for line in lines) > len(lines) / 2:
         return "\t"
+    if found := next((mark for mark in ";|" if _has_decimal_commas(lines[-20:], mark)), None):
+        return found
 
     def score(separator: str) -> float:
         starts = [line[:20_000] for line in lines]
@@ -274,6 +309,14 @@ def _separator(lines: list[str]) -> str:
         return (width > 1) * (agreeing / len(rows) + 0.5) * (numbers + 0.2) * unquoted * weight
 
     return max(",;| \t", key=score) if lines else ","
+
+
+def _has_decimal_commas(lines: list[str], separator: str) -> bool:
+    """Whether the separator splits the lines evenly, and leaves their commas within numbers."""
+    rows = [_split(line[:20_000], separator) for line in lines]
+    commas = [is_number(cell) for row in rows for cell in row if "," in cell]
+    even = len({len(row) for row in rows}) == 1 and len(rows[0]) > 1
+    return even and bool(commas) and 2 * sum(commas) >= len(commas)
 
 
 def _header_row(rows: list[list[str]], width: int) -> int:

@@ -32,6 +32,8 @@ _REPLICATE = (
 )
 # Only a change of case shows where the unit begins in DSSd07 or SaltDay7.
 _JOINED_UNIT = re.compile(r"(?<=[A-Z]{2})(?=(?:d|day|wk|week)\d)|(?<=[A-Za-z])(?=(?:Day|Week)\d)")
+_QUANTITY = re.compile(r"^(LFQ[ ._]intensity|Intensity|iBAQ)[ ._]")
+_CONTROL = re.compile(r"(?i)base(line)?|c(on)?tro?l|ctl|con|mock|unt(reated)?|none|pre|wt|vehicle")
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def parse_labels(labels: Sequence[str]) -> Timing:
 
 
 def _parse(labels: Sequence[str], columns: bool) -> Timing:
-    texts = [file_stem(label.strip()) for label in labels]
+    texts = sample_names([label.strip() for label in labels])
     _doubts.refuse_thousands(texts)
     if all(_NUMBER.fullmatch(text) for text in texts):
         _doubts.refuse_numbered_copies(texts)
@@ -100,7 +102,7 @@ def _timing(texts: list[str], labels: Sequence[str], columns: bool) -> Timing:
     if not any(number.marked for number in chosen):
         _refuse_sample_numbers(sheet, rests)
     if columns and not sheet["time"].is_unique:
-        sheet = sheet.assign(**_series(rests))
+        sheet = sheet.assign(**_series(rests, times))
     else:
         notes += _merged_labels(times, rests, labels)
         notes += _doubts.unused_parts(chosen, numbers, labels)
@@ -142,6 +144,25 @@ def file_stem(header: str) -> str:
     if not re.search(r"\.(bam|sam|cram|cel|txt|gz)$", header, re.IGNORECASE):
         return header
     return re.sub(r"(\.[A-Za-z]\w*)+$", "", re.split(r"[\\/]", header)[-1])
+
+
+def _folders(header: str) -> list[str]:
+    return re.split(r"[\\/]", header)[:-1] if file_stem(header) != header else []
+
+
+def sample_names(headers: Sequence[str]) -> list[str]:
+    """The samples' names. Where their files are named alike, the folders tell them apart."""
+    stems = [file_stem(header) for header in headers]
+    if len(set(stems)) == len(set(headers)):
+        return stems
+    paths = [[*_folders(header), stem] for header, stem in zip(headers, stems, strict=True)]
+    common = set.intersection(*map(set, paths))
+    return ["_".join(part for part in path if part not in common) or path[-1] for path in paths]
+
+
+def spellings(header: str) -> set[str]:
+    """The names by which a sample sheet may know a column."""
+    return {header, file_stem(header), *_folders(header)[-1:], _QUANTITY.sub("", header)}
 
 
 def header_shape(header: str) -> str:
@@ -202,7 +223,7 @@ def _in_one_unit(numbers: list[Number], notes: list[str]) -> tuple[list[float], 
     return [n.value * (UNITS[n.unit][1] / seconds if n.unit else 1) for n in numbers], name
 
 
-def _series(rests: list[str]) -> dict[str, list[str]]:
+def _series(rests: list[str], times: list[float]) -> dict[str, list[str]]:
     """Replicate and condition from what is left of each header once its time is cut out."""
     patterns = [
         _REPLICATE,
@@ -220,11 +241,22 @@ def _series(rests: list[str]) -> dict[str, list[str]]:
     parts = [[word for part in row if (word := part.strip(".-"))] for row in parts]
     common = set.intersection(*map(set, parts))
     conditions = ["_".join(word for word in row if word not in common) or "base" for row in parts]
-    if min(Counter(conditions).values()) == 1:
+    if not _are_series(conditions, times):
         raise AmbiguousHeaders("times repeat, and the rest of each header names no replicate")
     if len(set(conditions)) > 1:
         columns["condition"] = conditions
     return columns
+
+
+def _are_series(conditions: list[str], times: list[float]) -> bool:
+    """Whether every condition recurs, but for a control at the start that the others share."""
+    single = {name for name, count in Counter(conditions).items() if count == 1}
+    start = min(times)
+    first = {name for name, time in zip(conditions, times, strict=True) if time == start}
+    if not single or len(first) > 1:
+        return not single
+    named = start == 0 and any(map(_CONTROL.fullmatch, first))
+    return named or single == first
 
 
 def number_repeats(sheet: pd.DataFrame) -> pd.DataFrame:

@@ -13,8 +13,12 @@ from ._cells import as_ids, is_number
 from ._columns import check_roles
 from ._headers import header_shape
 from ._labels import has_marked_time
-from ._sources import Source
+from ._refusal import Refusal
+from ._source import Source
 
+_PEOPLE = "sub(j(ect)?)?|patient|pat|participant|person|child|student|respondent|case|animal"
+PERSON_ID = re.compile(rf"(?i)id|[ps]t?id|idn[or]|seqn|u?({_PEOPLE})[\W_]?(id|no|nr|num(ber)?)?")
+ID_NAME = re.compile(rf"{PERSON_ID.pattern}|.*[\W_]id|(?-i:.*[a-z]I[Dd])|unit|gene|probe|mouse|rat")
 _DATE_ID = re.compile(
     r"(?i)\d\d?[-. ](jan|feb|mar|apr|sep|oct|nov|dec)|(mar|sep|oct|dec)-\d\d|\d{4}-\d\d-\d\d( .*)?"
 )
@@ -50,8 +54,11 @@ def _with_row_numbers(source: Source, repeats: bool) -> Source:
     return replace(source, frame=frame, indexed=True)
 
 
-def ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]:
-    """The ids and the other columns. With `guess`, the ids may prove to lie elsewhere."""
+def ids_and_cells(source: Source, guess: bool, lenient: bool) -> tuple[pd.Index, pd.DataFrame]:
+    """The ids and the other columns. With `guess`, the ids may prove to lie elsewhere.
+
+    `lenient` says that a row without an id is a unit all the same.
+    """
     frame = source.frame
     headers = [str(name) for name in frame.columns]
     if len(headers) < 2:
@@ -72,19 +79,73 @@ def ids_and_cells(source: Source, guess: bool) -> tuple[pd.Index, pd.DataFrame]:
         if not headers[0] and counted and named and second.is_unique:
             return as_ids(second.fillna("NA")), frame.iloc[:, 2:]
     if ids.dtype == object:
+        ids = _with_every_id(ids, source, lenient)
         source.notes += _check_text_ids(ids)
     others = [j for j in range(len(headers)) if j != source.id_column]
     return ids, frame.iloc[:, others]
 
 
+def _with_every_id(ids: pd.Index, source: Source, lenient: bool) -> pd.Index:
+    rows = np.flatnonzero(ids.to_numpy() == "")
+    if not len(rows):
+        return ids
+    if not lenient:
+        raise Refusal(
+            f"Data row {rows[0] + 1} has no id. Give it one, or remove the row; with "
+            "duplicates='keep' it is named by its number.",
+            {"duplicates": "keep"},
+        )
+    names = ids.to_numpy(copy=True)
+    names[rows] = [f"row {row + 1}" for row in rows]
+    note = f"{plural(len(rows), 'row')} had no id, and became {listing(names[rows], 3)}."
+    source.notes.append(note)
+    return pd.Index(names, dtype=object)
+
+
+def refuse_repeats(ids: pd.Index, cells: pd.DataFrame) -> None:
+    """Few distinct ids beside a column of distinct ones are groups, such as the arms of a trial."""
+    if ids.is_unique:
+        return
+    if 2 * ids.nunique() <= len(ids) and (unit := _distinct_column(cells)):
+        raise Refusal(
+            f"The ids {listing(ids.unique(), 4)} are repeated, so they seem to be groups. The "
+            f"column {unit!r} tells the rows apart: name it with unit=.",
+            {"unit": unit},
+        )
+    raise repeated_ids(ids)
+
+
+def _distinct_column(cells: pd.DataFrame) -> str | None:
+    named = [(str(name), own) for name, own in cells.items() if ID_NAME.fullmatch(str(name))]
+    leading = [(str(name), own) for name, own in cells.iloc[:, :3].items()]
+    for name, column in named + [pair for pair in leading if not re.search(r"\d", pair[0])]:
+        whole = column.dtype.kind != "f" or not (column.dropna() % 1).any()
+        if name and whole and column.count() > len(column) / 2 and column.dropna().is_unique:
+            return name
+    return None
+
+
+def repeated_ids(ids: pd.Index) -> Refusal:
+    measured = any(re.fullmatch(r"-?\d+\.\d+", str(name)) for name in ids[:100])
+    return Refusal(
+        f"These ids are repeated: {listing(ids[ids.duplicated()].unique())}. Duplicate rows are "
+        "never merged unasked. Read the file with duplicates='keep' (each gets a suffix) or "
+        "'mean'; if it has a row for each value, name its unit, time and value columns.",
+        {} if measured else {"duplicates": "keep"},
+    )
+
+
+def summary_note(last: object) -> list[str]:
+    """A note if the id of the last row is that of a total."""
+    text = str(last)
+    if re.fullmatch(r"(?i)((grand )?totals?|sum|mean|average):?|__.*", text):
+        return [f"The last row, {text!r}, may be a summary and not a unit."]
+    return []
+
+
 def _check_text_ids(ids: pd.Index) -> list[str]:
-    """Refuse an empty id, and return notes on suspect ones."""
-    notes = []
-    if "" in ids:
-        row = int(np.argmax(ids == "")) + 1
-        raise TorchmixError(f"Data row {row} has no id. Give it one, or remove the row.")
-    if ids[-1].lower() in ("total", "sum", "mean", "average") or ids[-1].startswith("__"):
-        notes.append(f"The last row, {ids[-1]!r}, may be a summary and not a unit.")
+    """Notes on suspect ids."""
+    notes = summary_note(ids[-1])
     dated = [name for name in ids if name[-3:-2] in "-:" or name[0].isdigit()]
     if dated := [name for name in dated if _DATE_ID.fullmatch(name)]:
         notes.append(

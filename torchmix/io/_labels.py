@@ -33,6 +33,7 @@ COUNTER_WORDS = {
     *("col", "column", "unnamed", "id", "well", "run", "batch"),
     *REPLICATE_WORDS,
 }
+TIME_COLUMN = re.compile(r"(?i).*\b(time|time_?points?)(\b|_).*|hours?|days?|minutes?|hpi|dpi|zt")
 _TOKEN = re.compile(r"(\d+(?:\.\d+)?)|([^\W\d_]+)")
 _UNIT = rf"(?i:{'|'.join(UNITS)})(?![^\W\d_])"
 _AMOUNT = rf"(\d+(?:\.\d+)?) ?({_UNIT})"

@@ -9,26 +9,44 @@ import pandas as pd
 
 from ._cells import as_annotation, as_ids, as_numbers
 from ._columns import check_roles
-from ._sources import Source
+from ._ids import summary_note
+from ._levels import as_codes, outcome_as_levels, own_levels, with_value_labels
+from ._missing import without_codes
+from ._request import Request
+from ._source import Source
 
 
-def long_frame(
-    source: Source, unit: Any, value: str, time: Any, replicate: str | None
-) -> pd.DataFrame:
-    """The named columns, with their cells read as ids, values or covariates."""
+def long_frame(source: Source, request: Request) -> tuple[pd.DataFrame, list[str] | None]:
+    """The named columns, with their cells read as ids, values or covariates; and the levels."""
+    unit: Any = request.unit
+    value: Any = request.value
+    time = None if request.time is False else request.time
     frame = source.frame.loc[:, source.frame.columns != ""].copy()
-    check_roles(list(frame.columns), unit=unit, value=value, time=time, replicate=replicate)
+    check_roles(list(frame.columns), unit=unit, value=value, time=time, replicate=request.replicate)
+    ids = (unit, request.replicate)
+    frame, notes = without_codes(frame, request.missing, source.decimal, ids)
+    source.notes += notes
     for name in frame.columns:
-        if name in (unit, replicate):
+        if name in ids:
             codes, distinct = pd.factorize(frame[name], use_na_sentinel=False)
-            ids = pd.Series(as_ids(pd.Series(distinct)))
-            frame[name] = ids.where(ids != "").to_numpy()[codes]
+            found = pd.Series(as_ids(pd.Series(distinct)))
+            frame[name] = found.where(found != "").to_numpy()[codes]
         elif name != value:
-            frame[name] = as_annotation(frame[name], source.decimal)
-    frame[value] = value_column(frame, unit, value, source.decimal)
-    return frame
+            labels = None if name == time else source.value_labels.get(name)
+            frame[name] = as_annotation(with_value_labels(frame[name], labels), source.decimal)
+    source.notes += summary_note(frame[unit].iloc[-1]) if len(frame) else []
+    frame[value] = outcome_as_levels(frame[value], source.value_labels.get(value), request.levels)
+    levels = request.levels or own_levels(frame[value])
+    frame[value] = value_column(frame, unit, value, levels, source.decimal)
+    return frame, levels
 
 
-def value_column(frame: pd.DataFrame, unit: str, value: str, decimal: str = ".") -> np.ndarray:
-    """The values as numbers. An error names the row and its unit."""
-    return as_numbers(frame[value], lambda i: f"{i + 1} ({unit} {frame[unit].iloc[i]})", decimal)
+def value_column(
+    frame: pd.DataFrame, unit: str, value: str, levels: list[str] | None, decimal: str = "."
+) -> np.ndarray:
+    """The values as numbers, or as the codes of `levels`. An error names the row and its unit."""
+
+    def row(i: int) -> str:
+        return f"{i + 1} ({unit} {frame[unit].iloc[i]})"
+
+    return as_codes(frame[value], levels, row) if levels else as_numbers(frame[value], row, decimal)

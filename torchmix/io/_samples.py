@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.errors import TorchmixError, listing
 from ._cells import label
 from ._doubts import AmbiguousHeaders, PartlyRead
-from ._headers import Timing, file_stem
+from ._headers import Timing, spellings
 from ._times import as_times, header_times
 
 
@@ -90,9 +90,9 @@ def _matched(samples: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     samples = samples.rename(columns=str)
     candidates = [samples.set_index(name) for name in samples.columns[:1]] + [samples]
     keyed = [c.set_axis(pd.Index([label(v).strip() for v in c.index])) for c in candidates]
+    known = {other: name for name in index for other in spellings(name) if other not in index}
+    keyed = [c if index.isin(c.index).all() else c.rename(index=known) for c in keyed]
     sheet = max(keyed, key=lambda candidate: int(index.isin(candidate.index).sum()))
-    if not index.isin(sheet.index).all():
-        sheet = sheet.rename(index={file_stem(name): name for name in index})
     if not sheet.index.is_unique:
         repeated = sheet.index[sheet.index.duplicated()]
         raise TorchmixError(f"The sample sheet repeats {listing(repeated)}. Give each one row.")

@@ -1,4 +1,4 @@
-"""File formats. Each becomes a `Source`: cells, and what the format says about them."""
+"""Telling a file's format from its contents, and the formats that need no file of their own."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ import importlib
 import io
 import re
 import zipfile
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,74 +20,62 @@ from .._core.files import PathLike
 from ._cells import as_annotation, is_number
 from ._decode import as_utf8, check_size, first_bytes, is_compressed, read_bytes
 from ._delimited import SEPARATORS, Delimited
+from ._geo import series_matrix, soft_data_set
+from ._headerless import refuse_missing_header
+from ._levels import with_value_labels
+from ._r_files import read_r_file
+from ._source import NoSuchSheet, Options, Source, indexed_source
+from ._statistics_files import read_statistics_file
 
 _STANFORD_ROWS = ("AID", "EWEIGHT", "EORDER")
 _STANFORD_COLUMNS = ("GID", "UID", "YORF", "CLID", "NAME", "GWEIGHT", "GORDER")
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
-_FORMATS = {
-    b"PK\x03\x04": "excel",
-    b"\xd0\xcf\x11\xe0": "excel",
-    b"PAR1": "parquet",
-    b"\x89HDF": "anndata",
-}
-
-
-class NoSuchSheet(TorchmixError):
-    """The workbook lacks the sheet that was asked for."""
 
 
 @dataclass(frozen=True)
-class Options:
-    sheet: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    text_columns: Collection[str] = ()  # ids, which must stay as they are written
+class Format:
+    name: str
+    start: bytes  # a pattern for the first bytes
+    read: Callable[[Path, Options], Source]
+    options: tuple[str, ...] = ()  # those of FILE_OPTIONS that apply
 
 
-@dataclass
-class Source:
-    frame: pd.DataFrame
-    layout: str
-    id_column: int = 0
-    annotations: list[str] | None = None  # None if the format does not say which they are
-    about_samples: pd.DataFrame | None = None  # indexed by column name
-    decimal: str = "."
-    notes: list[str] = field(default_factory=list)
-    indexed: bool = False  # the format says that the first column holds the ids
-    row_numbers: pd.Index | None = None  # an unnamed index: ids, or what filtering left behind
+# What each option applies to, for the message that refuses it.
+FILE_OPTIONS = {
+    "sheet": "sheet= applies to Excel workbooks and R files, and {} is none.",
+    "encoding": "encoding, separator and decimal apply to text, not to {}.",
+    "separator": "separator and decimal apply to text, not to {}.",
+    "decimal": "separator and decimal apply to text, not to {}.",
+    "names": "names= applies to text and Excel files, and {} names its own columns.",
+}
 
 
-def format_of(path: Path) -> str:
-    """One of "text", "excel", "parquet" and "anndata"."""
+def format_of(path: Path) -> Format:
     if not path.exists():
         raise FileNotFoundError(f"The file {path} does not exist.")
     if path.is_dir():
         raise TorchmixError(f"{path} is a folder. Give the path of a file.")
-    return _FORMATS.get(first_bytes(path)[:4], "text")
+    start = first_bytes(path)
+    return next(each for each in _FORMATS if re.match(each.start, start))
 
 
 def open_source(location: PathLike, options: Options) -> Source:
     path = Path(location)
     kind = format_of(path)
-    if options.sheet is not None and kind != "excel":
-        raise TorchmixError(f"sheet= applies to Excel workbooks, and {path.name} is none.")
-    binary = {"excel": _excel, "parquet": _parquet, "anndata": _anndata}.get(kind)
-    if binary is None:
-        data, encoding = as_utf8(read_bytes(path), options.encoding, path.name)
-        source = _text(data, options)
-        source.layout += f", {encoding}"
-        if encoding == "cp1252" and options.encoding is None:
-            source.notes.append("The file is not UTF-8 and was read as Windows-1252 (encoding=).")
-        return source
-    if options.encoding or options.separator or options.decimal:
-        raise TorchmixError(f"encoding, separator and decimal apply to text, not to {path.name}.")
+    for name, refusal in FILE_OPTIONS.items():
+        if getattr(options, name) and name not in kind.options:
+            raise TorchmixError(refusal.format(path.name))
+    if kind.read is _text_file:
+        return _text_file(path, options)
     try:
-        return binary(path, options)
+        return kind.read(path, options)
     except TorchmixError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        raise TorchmixError(f"Cannot read {path.name}; is it damaged? {error}") from None
+        cause = " ".join(str(error).split())[:200]
+        raise TorchmixError(
+            f"Cannot read {path.name} as {kind.name}; is it damaged or cut short? {cause}".strip()
+        ) from None
 
 
 def read_sheet(path: PathLike) -> pd.DataFrame:
@@ -94,16 +83,44 @@ def read_sheet(path: PathLike) -> pd.DataFrame:
     source = open_source(path, Options())
     frame = source.frame.copy()
     for name in frame.columns[1:]:
-        frame[name] = as_annotation(frame[name], source.decimal)
+        column = with_value_labels(frame[name], source.value_labels.get(name))
+        frame[name] = as_annotation(column, source.decimal)
     return frame
 
 
-def _text(data: bytes, options: Options) -> Source:
-    if data[:1] in b'!"^' and b"!series_matrix_table_begin" in data:
-        return _geo(data, options)
+def _text_file(path: Path, options: Options) -> Source:
+    data, encoding = as_utf8(read_bytes(path), options.encoding, path.name)
+    source = _text(data, options)
+    source.layout += f", {encoding}"
+    if encoding == "cp1252" and options.encoding is None:
+        source.notes.append("The file is not UTF-8 and was read as Windows-1252 (encoding=).")
+    return source
+
+
+def _described_table(data: bytes) -> Callable[[bytes, Options], Source] | None:
+    """The reader of a text format that has more than a header above its table."""
     if re.match(rb'"?#1\.[23]"?[\s,;]*\n', data):
-        return _gct(data, options)
-    text = Delimited(data, options.separator, options.decimal)
+        return _gct
+    if not re.match(rb'\s*[!"^#]', data):
+        return None
+    if b"!series_matrix_table_begin" in data:
+        return series_matrix
+    if b"!dataset_table_begin" in data:
+        return soft_data_set
+    if re.match(rb"\s*\^(DATABASE|DATASET|SERIES|PLATFORM|SAMPLE) =", data):
+        raise TorchmixError(
+            "This SOFT file has no !dataset_table_begin: it is cut short, or no GEO data set "
+            "(GDS). For a series (GSE), read its series matrix file."
+        )
+    return None
+
+
+def _text(data: bytes, options: Options) -> Source:
+    if reader := _described_table(data):
+        if options.names:
+            raise TorchmixError(FILE_OPTIONS["names"].format("a GEO or GCT file"))
+        return reader(data, options)
+    text = Delimited(data, options.separator, options.decimal, options.names)
     header = text.header
     layout = f"{SEPARATORS[text.separator]}-separated text"
     id_column = int(header[0] == "GID")
@@ -131,6 +148,8 @@ def _text(data: bytes, options: Options) -> Source:
     if margin:
         frame = frame.iloc[:, margin:]
         id_column -= margin
+    if options.names is None and annotations is None:
+        refuse_missing_header(frame, text.decimal)
     return Source(frame, layout, id_column, annotations, about, text.decimal, text.notes)
 
 
@@ -158,25 +177,6 @@ def _gct(data: bytes, options: Options) -> Source:
         )
     layout = "GCT " + re.sub(r"[^\d.]", "", version.decode())
     return Source(frame, layout, 0, text.header[1:first], about, text.decimal, text.notes)
-
-
-def _geo(data: bytes, options: Options) -> Source:
-    preamble, _, rest = data.partition(b"!series_matrix_table_begin")
-    body, closed, _ = rest.partition(b"\n")[2].partition(b"!series_matrix_table_end")
-    if not closed:
-        raise TorchmixError("The GEO file has no !series_matrix_table_end: it is cut short.")
-    text = Delimited(body.removesuffix(b'"'), options.separator, options.decimal)
-    about: dict[str, dict[str, str]] = {}
-    for line in preamble.decode().splitlines():
-        key, *cells = text.split(line)
-        for name, cell in zip(text.header[1:], cells, strict=False):
-            if key == "!Sample_title":
-                about.setdefault("title", {})[name] = cell
-            elif key == "!Sample_characteristics_ch1" and cell:
-                what, _, value = cell.rpartition(": ")
-                about.setdefault(what.strip() or "characteristics", {})[name] = value.strip()
-    sheet = pd.DataFrame(about, text.header[1:])
-    return Source(text.frame({0}), "GEO series matrix", 0, [], sheet, text.decimal, text.notes)
 
 
 def _library(name: str, purpose: str) -> Any:
@@ -216,16 +216,7 @@ def _parquet(path: Path, options: Options) -> Source:
     content = _content(path)
     metadata = _library("pyarrow.parquet", "Parquet files").read_metadata(content)
     check_size(path, 8 * metadata.num_rows * metadata.num_columns)
-    frame = pd.read_parquet(content)
-    index = frame.index
-    if index.name is None and index.dtype.kind == "i":
-        # Joined frames count from 0 more than once.
-        counted = index.equals(pd.RangeIndex(len(index))) or (index == 0).sum() > 1
-        return Source(frame.rename(columns=str), "Parquet", row_numbers=None if counted else index)
-    shared = [name for name in index.names if name in frame]
-    copies = [n for n in shared if index.get_level_values(n).equals(pd.Index(frame[n]))]
-    frame = frame.drop(columns=copies).reset_index(allow_duplicates=True)
-    return Source(frame.rename(columns=str), "Parquet", indexed=True)
+    return indexed_source(pd.read_parquet(content), "Parquet")
 
 
 def _anndata(path: Path, options: Options) -> Source:
@@ -244,3 +235,22 @@ def _anndata(path: Path, options: Options) -> Source:
     genes = data.var.reset_index(names="<id>", allow_duplicates=True)
     frame = pd.concat([genes, values], axis=1)
     return Source(frame, "AnnData", 0, [str(name) for name in data.var.columns], data.obs)
+
+
+def _statistics(name: str, start: bytes, reader: str) -> Format:
+    read = partial(read_statistics_file, reader=reader, layout=name)
+    return Format(name, start, read, ("encoding",))
+
+
+_R_START = rb"RD[XAB][23]\r?\n[XAB]\r?\n|X\n\0{3}[\2\3]|B\n[\2\3]\0{3}|A\r?\n[23](\r?\n\d{6}){2}"
+_FORMATS = (
+    Format("Excel", rb"PK\x03\x04|\xd0\xcf\x11\xe0", _excel, ("sheet", "names")),
+    Format("Parquet", rb"PAR1", _parquet),
+    Format("AnnData", rb"\x89HDF", _anndata),
+    Format("R data", _R_START, read_r_file, ("sheet", "encoding")),
+    _statistics("SPSS", rb"\$FL[23]", "read_sav"),
+    _statistics("Stata", rb"<stata_dta>|[\x68-\x73][\1\2]\x01", "read_dta"),
+    _statistics("SAS", rb"\0{12}\xc2\xea\x81\x60", "read_sas7bdat"),
+    _statistics("SAS transport", rb"HEADER RECORD\*{7}LIB", "read_xport"),
+    Format("text", rb"", _text_file, ("encoding", "separator", "decimal", "names")),
+)

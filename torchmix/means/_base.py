@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,7 +51,17 @@ class CurveFacts(ColumnNames):
     length: float
     df: int
     levels: list[Any]  # of `by`; [None] without it
-    titles: list[str]  # of each level's curve
+    titles: list[str]  # of each curve
+    flat: Sequence[int] = ()  # positions of the levels that were seen at one point: no curve
+    start: float | None = None  # the mapped point of a control, from which all curves set out
+
+    @property
+    def curved(self) -> list[int]:
+        return [level for level in range(len(self.levels)) if level not in self.flat]
+
+    @property
+    def n_intercepts(self) -> int:
+        return len(self.levels) if self.start is None else 1
 
     def looked_up(self) -> list[Any]:
         return self.levels
@@ -118,11 +129,16 @@ class NonlinearMean(Mean):
 
 
 class Curve(LinearMean):
-    """An intercept and `df - 1` functions of one variable, for each level of `by`."""
+    """An intercept and `df - 1` functions of one variable, for each level of `by`.
+
+    A level that was seen at one point only has no curve. If it alone was seen at the first point,
+    it is the control of the others, whose curves all set out from its value.
+    """
 
     frozen: CurveFacts
     symbol = "s"
     least_df = 2
+    needs_two_points = True  # as any basis does that has an unpenalised column
 
     def __init__(
         self, df: int | None = None, *, on: str | None = None, by: str | None = None
@@ -172,17 +188,40 @@ class Curve(LinearMean):
         mapped = (values - origin) / length
         df = self.usable_df(mapped, df)
         terms = self.term_names(variable, df - 1)
-        suffixes = [f":{self.by}[{label(level)}]" if self.by else "" for level in levels]
+        flat, start = self._single_points(summary, levels) if df > 1 else ([], None)
+        curved = [level for i, level in enumerate(levels) if i not in flat]
+        suffixes = [f":{self.by}[{label(level)}]" if self.by else "" for level in curved]
         names = [
             INTERCEPT,
-            *(f"{self.by}[T.{label(level)}]" for level in levels[1:]),
+            *(f"{self.by}[T.{label(level)}]" for level in levels[1:] if start is None),
             *(term + suffix for suffix in suffixes for term in terms),
         ]
-        titles = [f"{self.symbol}({variable}){suffix}" for suffix in suffixes]
         curve = CurveFacts(
-            names=names, origin=origin, length=length, df=df, levels=levels, titles=titles
+            names=names,
+            origin=origin,
+            length=length,
+            df=df,
+            levels=levels,
+            titles=[f"{self.symbol}({variable}){suffix}" for suffix in suffixes],
+            flat=flat,
+            start=None if start is None else (start - origin) / length,
         )
         self.frozen = self.place(curve, mapped, frequencies)
+
+    def _single_points(
+        self, summary: DataSummary, levels: list[Any]
+    ) -> tuple[list[int], float | None]:
+        """The levels that were seen at one point, and the point of a control that all share."""
+        if self.by is None or not self.needs_two_points:
+            return [], None
+        points = pd.Series(summary.numbers(self.on or TIME))
+        spans = points.groupby(positions_in(levels, summary.frame, self.by)).agg(["min", "max"])
+        flat = spans.index[spans["min"] == spans["max"]].tolist()
+        first = spans.index[spans["min"] == points.min()].tolist()
+        if len(first) == 1 and first[0] in flat:
+            return first, float(points.min())
+        # Where no level has two points, the check of the design's rank says so.
+        return flat if len(flat) < len(levels) else [], None
 
     def factor_levels(self) -> dict[str, list[Any]]:
         return {self.by: self.frozen.levels} if self.by else {}
@@ -195,10 +234,12 @@ class Curve(LinearMean):
         if self.by is None:
             return np.hstack([ones, basis])
         member = np.eye(len(frozen.levels))[positions_in(frozen.levels, frame, self.by)]
-        curves = (member[:, :, None] * basis[:, None, :]).reshape(len(x), -1)
-        return np.hstack([ones, member[:, 1:], curves])
+        if frozen.start is not None:
+            basis = basis - self.basis(np.array([frozen.start]))
+        curves = (member[:, frozen.curved, None] * basis[:, None, :]).reshape(len(x), -1)
+        return np.hstack([ones, member[:, 1 : frozen.n_intercepts], curves])
 
-    def level_columns(self, level: int) -> np.ndarray:
-        """Where the design holds one level's basis."""
+    def curve_columns(self, curve: int) -> np.ndarray:
+        """Where the design holds one curve's basis."""
         width = self.frozen.df - 1
-        return len(self.frozen.levels) + level * width + np.arange(width)
+        return self.frozen.n_intercepts + curve * width + np.arange(width)

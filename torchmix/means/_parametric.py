@@ -184,10 +184,11 @@ class Polynomial(Curve, saved_as="means.Polynomial"):
             for i in range(j + 1):
                 expand[i, j] = math.comb(j, i) * (-origin) ** (j - i) / length**j
         matrix = np.eye(len(self.names()))
-        levels = len(self.frozen.levels)
-        for level in range(levels):
-            own = self.level_columns(level)
+        for curve, level in enumerate(self.frozen.curved):
+            own = self.curve_columns(curve)
             matrix[np.ix_(own, own)] = expand[1:, 1:]
-            matrix[level, own] = expand[0, 1:]
-        matrix[1:levels, self.level_columns(0)] = -expand[0, 1:]
+            if self.frozen.start is None:  # otherwise the intercept is the control's value
+                matrix[level, own] = expand[0, 1:]
+                if level == 0:
+                    matrix[1 : self.frozen.n_intercepts, own] = -expand[0, 1:]
         return matrix

@@ -69,8 +69,8 @@ class Smooth(Curve):
             return []
         eigenvalues = self.frozen.weights
         found = []
-        for level, title in enumerate(self.frozen.titles):
-            columns = self.level_columns(level)[-len(eigenvalues) :]
+        for curve, title in enumerate(self.frozen.titles):
+            columns = self.curve_columns(curve)[-len(eigenvalues) :]
             found.append(Penalty(title, columns, eigenvalues, self.criterion, self.smoothing))
         return found
 
@@ -159,6 +159,7 @@ class CyclicSpline(Smooth, saved_as="means.CyclicSpline"):
     """
 
     frozen: CyclicFacts
+    needs_two_points = False
 
     def __init__(
         self,

@@ -58,6 +58,10 @@ class DataFacts(Facts):
     levels: dict[str, Any]  # the combinations of factors that occur
     conditions: list[str] | None = None  # if a mean has a point for each
     screened: bool = False  # units that say nothing were left out, as they are since format 2
+    labels: dict[str, str] | None = None  # the file's labels of the value and the time
+
+    def title(self, name: str) -> str:
+        return (self.labels or {}).get(name, name)
 
     @classmethod
     def upgrade(cls, saved: dict[str, Any]) -> dict[str, Any]:
@@ -78,6 +82,7 @@ def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFac
     names = table.names
     covariates = {name: _covariate(summary, name) for name in frame.columns if name not in ROLES}
     factors = [name for name, about in covariates.items() if about.kind == "factor"]
+    labels = table.source.get("labels", {})
     samples = times = conditions = None
     if table.wide:
         read = _read_columns(names, covariates)
@@ -104,6 +109,7 @@ def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFac
         levels=combinations(frame[factors]),
         conditions=conditions,
         screened=True,
+        labels={name: labels[name] for name in (names.value, names.time) if name in labels},
     )
 
 

@@ -12,7 +12,6 @@ from .._core.errors import TorchmixError
 from ..components._group import Group
 from ..data._table import CELL, SERIES, TIME, Table
 from ..design._blocks import Block
-from ..io._cells import as_array
 from ..mixture._encoding import blocks_for, dataset_for
 from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
@@ -34,7 +33,7 @@ def value_title(fit: Fit) -> str:
     if any(group.discrete for group in fit._density.groups):
         return "proportion" if family(fit).link == "logit" else "normalised count"
     steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
-    return text(" ".join([*reversed(steps), frozen.names.value]))
+    return text(" ".join([*reversed(steps), frozen.title(frozen.names.value)]))
 
 
 def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
@@ -100,7 +99,7 @@ class Axis:
         def column(name: str) -> np.ndarray:
             if table.describes_rows(name):
                 return table.column(name)[values["row"]]
-            return as_array(table.units[name])[values["unit"]]
+            return table.unit_values(name, values["unit"].to_numpy(), values["row"].to_numpy())
 
         if self.name == "mean":
             x = np.zeros(len(values))
@@ -151,7 +150,7 @@ def curve_axis(fit: Fit, *, bands: bool) -> Axis:
     columns = [name for name in rows.columns if name not in _BAND_COLUMNS]
     if time is not None:
         name = time
-        title = time + (f" ({frozen.time_unit})" if frozen.time_unit else "")
+        title = frozen.title(time) + (f" ({frozen.time_unit})" if frozen.time_unit else "")
     else:
         name = title = max(columns, key=lambda column: rows[column].nunique(), default="mean")
     factors = [column for column in columns if column != name and name != "sample"]

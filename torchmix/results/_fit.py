@@ -16,6 +16,7 @@ from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, flag, listing, warn
 from .._core.files import PathLike
 from .._model import Mixture, wrap
+from ..data._levels import on_levels
 from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
@@ -84,7 +85,7 @@ class Fit(Prediction):
 
     def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
         if other is not None:
-            table = table_of(other)
+            table = on_levels(table_of(other), self._density.frozen.reading.get("levels"))
             steps = self._density.frozen.steps
             return repeat_steps(table, steps) if flag("preprocess", preprocess) else table
         if self._table is None:
