@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from .files import Terminal
+
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("TORCHMIX_DATA", ROOT.parent / "shared"))
 
@@ -29,6 +31,16 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip(f"needs the real data sets in {SHARED} (set TORCHMIX_DATA)")
     return Shared()
+
+
+@pytest.fixture
+def terminal(capsys):
+    return Terminal(capsys)
+
+
+@pytest.fixture
+def in_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.hookimpl(wrapper=True)

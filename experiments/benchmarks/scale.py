@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
+import rdata
 
 import torchmix as tm
 
 from .measure import clusters, in_new_process, show, timed
+
+_WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
+    "SPSS": pyreadstat.write_sav,
+    "Stata": pyreadstat.write_dta,
+    "SAS transport": pyreadstat.write_xport,
+    "R data": lambda frame, path: rdata.write_rds(path, frame.astype({"gene": "string"})),
+}
 
 
 def _errors(rows: int) -> tuple[float, float, float]:
@@ -46,8 +56,15 @@ def run_reading() -> None:
         show(
             "  ten times the rows",
             f"{ours / timed(lambda: tm.read(small), 3)[0]:.1f}x",
-            "about 10x",
+            "at most 12x",
         )
+        named = frame[:200_000].add_prefix("t").reset_index(names="gene")
+        for name, write in _WRITERS.items():
+            write(named, large)
+            write(named[:20_000], small)
+            longer = timed(lambda: tm.read(large), 3)[0]
+            ratio = longer / timed(lambda: tm.read(small), 3)[0]
+            show(f"200,000 x 24 as {name}", f"{longer:.1f} s, {ratio:.1f}x a tenth", "at most 12x")
 
 
 def _fit_mapped(path: Path) -> tuple[float, int, bool]:

@@ -11,12 +11,14 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from .._core import limits
 from .._core.errors import TorchmixError, one_of, plural
 from ._cells import MISSING, is_missing, is_number
 from ._decode import check_columns
+from ._pieces import read_in_pieces
 from ._quotes import Syntax, mend_quotes
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
@@ -139,18 +141,25 @@ class Delimited:
 
     def frame(self, text_columns: Collection[int]) -> pd.DataFrame:
         """The remaining rows. Cells of `text_columns` are kept exactly, even NA."""
-        body = self._without_comments(self.data[self._taken.end :])
+        data = self.data
+        start = self._taken.end
+        if data.find(b"#", start) >= 0:
+            data = self._without_comments(data[start:])
+            start = 0
         width = len(self.header)
-        if not body or body.isspace():
+        if not re.compile(rb"\S").search(data, start):
             raise TorchmixError("The table is empty: it has a header and no rows.")
         spaces = self.separator == " "
         regular = not spaces and self._is_regular(width)
-        total = width if regular else self._check_rows(body, width)
+        total = width if regular else self._check_rows(data[start:], width)
+        body = io.BytesIO(data)
+        body.seek(start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             try:
-                frame = pd.read_csv(
-                    io.BytesIO(body),
+                frame = read_in_pieces(
+                    body,
+                    self._outline.count(b"\n"),
                     sep=r"\s+" if spaces else self.separator,
                     header=None,
                     names=list(range(total)),
@@ -164,7 +173,7 @@ class Delimited:
                 raise TorchmixError(f"The table is malformed: {str(error).strip()}") from None
         frame = frame.iloc[:, :width] if total > width else frame
         first = frame.iloc[:, 0]
-        if (unnamed := first.isna() | first.isin(["", " "])).any():
+        if (unnamed := first.isin(["", " ", np.nan])).any():
             rows = frame[unnamed]
             blank = (rows.isna() | rows.isin(["", " "])).all(axis=1)
             frame = frame.drop(index=rows.index[blank]).reset_index(drop=True)
@@ -174,9 +183,6 @@ class Delimited:
         return frame
 
     def _without_comments(self, body: bytes) -> bytes:
-        if b"#" not in body:
-            return body
-
         skipped = []
 
         def keep(match: re.Match[bytes]) -> bytes:

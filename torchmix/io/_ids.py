@@ -19,8 +19,10 @@ from ._source import Source
 _PEOPLE = "sub(j(ect)?)?|patient|pat|participant|person|child|student|respondent|case|animal"
 PERSON_ID = re.compile(rf"(?i)id|[ps]t?id|idn[or]|seqn|u?({_PEOPLE})[\W_]?(id|no|nr|num(ber)?)?")
 ID_NAME = re.compile(rf"{PERSON_ID.pattern}|.*[\W_]id|(?-i:.*[a-z]I[Dd])|unit|gene|probe|mouse|rat")
+# Between line breaks, so that one search covers all the ids.
 _DATE_ID = re.compile(
-    r"(?i)\d\d?[-. ](jan|feb|mar|apr|sep|oct|nov|dec)|(mar|sep|oct|dec)-\d\d|\d{4}-\d\d-\d\d( .*)?"
+    r"\n((?i:\d\d?[-. ](?:jan|feb|mar|apr|sep|oct|nov|dec)|(?:mar|sep|oct|dec)-\d\d)|"
+    r"\d{4}-\d\d-\d\d(?: .*)?)(?=\n)"
 )
 
 
@@ -81,8 +83,16 @@ def ids_and_cells(source: Source, guess: bool, lenient: bool) -> tuple[pd.Index,
     if ids.dtype == object:
         ids = _with_every_id(ids, source, lenient)
         source.notes += _check_text_ids(ids)
-    others = [j for j in range(len(headers)) if j != source.id_column]
-    return ids, frame.iloc[:, others]
+    return ids, _without_column(frame, source.id_column)
+
+
+def _without_column(frame: pd.DataFrame, position: int) -> pd.DataFrame:
+    """By position, since names may repeat, and without the copy that indexing would make."""
+    rest = frame.copy(deep=False)
+    rest.columns = pd.RangeIndex(frame.shape[1])
+    del rest[position]
+    rest.columns = frame.columns.delete(position)
+    return rest
 
 
 def _with_every_id(ids: pd.Index, source: Source, lenient: bool) -> pd.Index:
@@ -146,8 +156,7 @@ def summary_note(last: object) -> list[str]:
 def _check_text_ids(ids: pd.Index) -> list[str]:
     """Notes on suspect ids."""
     notes = summary_note(ids[-1])
-    dated = [name for name in ids if name[-3:-2] in "-:" or name[0].isdigit()]
-    if dated := [name for name in dated if _DATE_ID.fullmatch(name)]:
+    if dated := _DATE_ID.findall("\n".join(["", *ids.tolist(), ""])):
         notes.append(
             f"{plural(len(dated), 'id')} look like dates ({listing(dated)}). Excel may have "
             "turned gene names such as MARCH1 into dates."
@@ -162,6 +171,6 @@ def _without_leading_ids(source: Source) -> tuple[pd.Index, pd.DataFrame]:
         distinct_texts = j > 0 and column.dtype.kind == "O" and column.is_unique
         if distinct_texts and not is_number(str(column.iloc[0])):
             source.notes.append(f"The first column holds values, so the ids are {name!r} (unit=).")
-            return as_ids(column.fillna("NA")), frame.iloc[:, np.arange(frame.shape[1]) != j]
+            return as_ids(column.fillna("NA")), _without_column(frame, j)
     source.notes.append("The first column holds values, so rows were numbered from 1.")
     return pd.RangeIndex(1, len(frame) + 1), frame

@@ -112,7 +112,7 @@ class _Reader:
 
     def objects(self, node: _Node, name: str) -> dict[str, _Node]:
         """By name: the objects of a workspace, and the members of a list."""
-        found = {}
+        found: dict[str, _Node] = {}
         for own, member in (self.pairs(node) or {name: node}).items():
             if _kind(member) == "VEC" and not self.attribute(member, "class"):
                 names = self.attribute(member, "names") or range(1, len(member.value) + 1)
@@ -181,7 +181,7 @@ class _Reader:
         if "integer64" in classes:  # the bits of integers, kept as doubles
             whole = np.ma.getdata(node.value).view(np.int64)
             absent = whole == np.iinfo(np.int64).min
-            return np.where(absent, None, whole.astype(object)) if absent.any() else whole
+            return pd.Series(whole, dtype=object).mask(absent) if absent.any() else whole
         if "Date" in classes or "POSIXct" in classes:
             return pd.to_datetime(values, unit="D" if "Date" in classes else "s")
         if "difftime" in classes:

@@ -8,10 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._core.errors import TorchmixError
-from ._cells import as_annotation, label
+from ._cells import as_annotation, label, parse_numbers
 from ._doubts import AmbiguousHeaders, PartlyRead
 from ._ids import ID_NAME
 from ._labels import COUNTER_WORDS
@@ -50,12 +51,30 @@ def long_roles(source: Source, request: Request) -> dict[str, Any]:
         return {}
     repeating = [name for name in frame if 1 < frame[name].nunique() <= 0.75 * len(frame)]
     named = [name for name in frame if ID_NAME.fullmatch(name)]
-    plain = [name for name in repeating if not _is_time_name(name)]
-    candidates = [name for name in named if name in repeating] or ([] if named else plain)
-    for unit in [request.unit] if request.unit else candidates[:5]:
-        if unit in repeating and (roles := _roles(frame, unit, request, source.decimal)):
-            return {role: name for role, name in roles.items() if not getattr(request, role)}
-    return {}
+    plain = [name for name in repeating if not _is_time_name(name) and _names_things(frame[name])]
+    candidates = [name for name in named if name in repeating] or ([] if named else plain[:10])
+    if request.unit is not None:
+        candidates = [name for name in repeating if name == request.unit]
+    # Waves of a measure make a file wide, unless every column that is named as an id repeats.
+    waved = {header for measure in measures_in(list(frame)) for header in measure.headers}
+    if waved and not request.value and not (named and set(named) <= set(repeating)):
+        return {}
+    found = [own for unit in candidates if (own := _roles(frame, unit, request, source.decimal))]
+    found = [own for own in found if own["time"] not in waved]
+    found = [own for own in found if own["value"] not in waved or _is_time_name(own["time"])]
+
+    def misfit(roles: dict[str, Any]) -> tuple[float, int]:
+        """The right unit has one row at each time, and the fewest ids that allow this."""
+        keys = [name for name in (roles["unit"], roles["time"]) if name in frame]
+        return round(frame.duplicated(keys).mean(), 1), frame[roles["unit"]].nunique()
+
+    best = min(found, key=misfit, default={})
+    return {role: name for role, name in best.items() if not getattr(request, role)}
+
+
+def _names_things(column: pd.Series) -> bool:
+    values = parse_numbers(column)[0]
+    return not (values[np.isfinite(values)] % 1).any()
 
 
 def _is_time_name(name: str) -> bool:
@@ -76,10 +95,9 @@ def _roles(frame: pd.DataFrame, unit: str, request: Request, decimal: str) -> di
     texts = [name for name in varying if request.levels and frame[name].isin(request.levels).any()]
     values = [name for name in texts or numeric + ordered if name != time]
     values = [name for name in values if not _is_time_name(name) and not ID_NAME.fullmatch(name)]
-    values.sort(key=lambda name: (not _VALUE_NAME.fullmatch(name), frame[name].nunique() <= 2))
+    values.sort(key=lambda name: (not _VALUE_NAME.fullmatch(name), frame[name].nunique() <= 5))
     value = request.value or next(iter(values), None)
-    waved = any(value in measure.headers for measure in measures_in(list(frame.columns)))
-    if time is None or value is None or (waved and not _is_time_name(time)):
+    if time is None or value is None:
         return {}
     return {"unit": unit, "time": time, "value": value}
 

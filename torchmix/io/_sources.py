@@ -68,7 +68,7 @@ def open_source(location: PathLike, options: Options) -> Source:
     if kind.read is _text_file:
         return _text_file(path, options)
     try:
-        return kind.read(path, options)
+        source = kind.read(path, options)
     except TorchmixError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -76,6 +76,9 @@ def open_source(location: PathLike, options: Options) -> Source:
         raise TorchmixError(
             f"Cannot read {path.name} as {kind.name}; is it damaged or cut short? {cause}".strip()
         ) from None
+    if source.frame.empty:
+        raise TorchmixError(f"The table in {path.name} is empty.")
+    return source
 
 
 def read_sheet(path: PathLike) -> pd.DataFrame:

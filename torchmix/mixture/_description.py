@@ -109,7 +109,7 @@ def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFac
         levels=combinations(frame[factors]),
         conditions=conditions,
         screened=True,
-        labels={name: labels[name] for name in (names.value, names.time) if name in labels},
+        labels={name: text for name, text in labels.items() if name in (names.value, names.time)},
     )
 
 
