@@ -186,7 +186,7 @@ def test_a_code_is_told_from_a_value():
     scores = frame_of(WEEKS.columns, rows=100, level=95).round().clip(upper=99)
     assert not tm.read(saved(scores)).notes
     pressures = frame_of(WEEKS.columns, rows=100, level=20) * 5.01
-    assert "missing=[99]" in tm.read(saved(pressures.mask(scores > 97, 99))).notes[0]
+    assert "missing=[99]" in tm.read(saved(pressures.mask(scores > 95, 99))).notes[0]
     visits = LONG.reset_index().assign(income=[-999, *range(35)])
     data = tm.read(saved(visits, index=False), unit="id", time="week", value="score")
     assert "'income', -999" in data.notes[0]

@@ -164,3 +164,12 @@ def test_a_workspace_that_r_wrote():
     np.testing.assert_array_equal(graded.values, [0, 1, np.nan, 2, 1, 0])
     genes = tm.read(R_FILES / "cohort.rda", sheet="genes")
     assert genes["JUN"].values.tolist() == [[2, 4, 6]]
+
+
+def test_a_sas_data_set():
+    """Made-up values, written with the ReadStat library. One is the special missing value .A."""
+    data = tm.read(R_FILES.parent / "visits.sas7bdat.gz")
+    expected = 10.0 * np.arange(5)[:, None] + [1, 2, 3]
+    expected[1, 1] = np.nan
+    np.testing.assert_array_equal(data.values, expected)
+    assert data._table.source["labels"]["value"] == "Pain score"

@@ -77,7 +77,7 @@ def _beyond_gap(rising: np.ndarray, gap: float) -> np.ndarray:
 def _heaped_codes(values: np.ndarray) -> list[float]:
     """A code within the range of the values, which is far more frequent than any other."""
     counts = pd.Series(values).value_counts().drop(0, errors="ignore")
-    if len(counts) < 20 or counts.iloc[0] < 5 * counts.iloc[1] or not _is_code(counts.index[0]):
+    if len(counts) < 20 or counts.iloc[0] < 3 * counts.iloc[1] + 3 or not _is_code(counts.index[0]):
         return []
     return [] if abs(counts.index[0]) < 10 else [round(float(counts.index[0]), 2)]
 

@@ -61,7 +61,15 @@ def _parse(path: Path, data: bytes) -> Any:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the file's extension
-        return parser.parse_data(data, altrep_constructor_dict=compact)
+        try:
+            return parser.parse_data(data, altrep_constructor_dict=compact)
+        except TorchmixError:
+            raise
+        except Exception:  # rdata has no error of its own
+            raise TorchmixError(
+                f"{path.name} is damaged or cut short, or holds objects that only R can read. If R "
+                "opens it, save the table alone with saveRDS()."
+            ) from None
 
 
 def _resolved(node: _Node) -> _Node:

@@ -77,7 +77,7 @@ def open_source(location: PathLike, options: Options) -> Source:
             f"Cannot read {path.name} as {kind.name}; is it damaged or cut short? {cause}".strip()
         ) from None
     if source.frame.empty:
-        raise TorchmixError(f"The table in {path.name} is empty.")
+        raise TorchmixError(f"The table in {path.name} is empty, or the file is cut short.")
     return source
 
 

@@ -139,7 +139,8 @@ def _along_time(fit: Fit, lines: pd.DataFrame, time: str) -> Curves:
     try:
         return at(np.union1d(times, np.linspace(times[0], times[-1], 80)))
     except TorchmixError:  # some means exist only at the times that were observed
-        return at(times)
+        conditioned = fit._density.frozen.conditions is not None
+        return Curves(fit._density, None, None) if conditioned else at(times)
 
 
 def curve_axis(fit: Fit, *, bands: bool) -> Axis:

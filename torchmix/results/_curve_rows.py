@@ -39,6 +39,7 @@ def curve_rows(
             )
         shown = _untimed_rows(frozen, columns, coded)
     else:
+        own_times = times is None
         times = frozen.times if times is None else np.atleast_1d(np.asarray(times, dtype=float))
         if not np.isfinite(times).all():
             raise TorchmixError("The times of a curve must be finite numbers.")
@@ -47,6 +48,9 @@ def curve_rows(
         shown = levels.merge(shown, how="cross")
         if frozen.conditions is not None and names.condition not in {*levels, *at}:
             shown = pd.DataFrame({names.condition: frozen.conditions}).merge(shown, how="cross")
+        if own_times and frozen.conditions is not None and names.condition in shown:
+            sampled = pd.DataFrame(sample_rows(frozen))[[names.condition, names.time]]
+            shown = shown.merge(sampled.drop_duplicates())  # a condition may lack some times
     rows = shown.assign(**at)
     for name in (n for n in dict.fromkeys(columns) if n in covariates and n not in rows):
         about = covariates[name]
