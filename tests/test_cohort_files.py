@@ -80,6 +80,16 @@ def dated():
 
 REFUSED = {
     "own times": (BMI.join(AGES), "--time-columns", "--columns ^bmi --time-columns ^age"),
+    "own times from a baseline": (
+        BMI.join(AGES).rename(columns=lambda name: name.replace("1", "_pre")),
+        "--time-columns",
+        "--columns ^bmi --time-columns ^age",
+    ),
+    "measures from a baseline": (
+        frame_of(["dep_pre", "dep3", "dep6", "anx_pre", "anx3", "anx6"]),
+        "several measures",
+        "--columns ^dep --times 0,3,6",
+    ),
     "own dates": (dated(), "--time-columns", "--columns ^bmi --time-columns ^date"),
     "measures": (
         frame_of(["read1", "read2", "read4", "math1", "math2", "math4", "income"]),
@@ -140,6 +150,11 @@ def test_conditions_are_no_measures():
     for first, names in [("gene", ["cold", "heat"]), ("id", ["WT", "KO"])]:
         headers = [f"{name}_{time}" for name in names for time in (0, 2, 4)]
         assert set(tm.read(saved(frame_of(headers, first=first))).samples["condition"]) == {*names}
+
+
+def test_conditions_of_people_that_may_be_measures_get_a_note():
+    data = tm.read(saved(frame_of(["dep_wk0", "dep_wk4", "anx_wk0", "anx_wk4"])))
+    assert "'dep', 'anx' were read as conditions" in data.notes[0]
 
 
 def test_months_and_compound_times():
@@ -274,3 +289,16 @@ def test_predict_needs_no_flags_again(frame, header, flags, terminal):
     terminal("predict", "out", saved(frame[:8], "new.csv", header=header), "--out", "new")
     fitted = pd.read_csv("out/assignments.csv")[:8]
     pd.testing.assert_frame_equal(pd.read_csv("new/assignments.csv"), fitted, atol=1e-6)
+
+
+def test_ids_in_the_last_column(terminal):
+    path = saved(WEEKS.reset_index().iloc[:, ::-1], index=False)
+    assert "If 'id' holds the ids" in tm.read(path).notes[0]
+    graded = WEEKS.assign(site=[*"abcdefghij", "a", "b"]).reset_index().set_index("site")
+    assert terminal.follow("inspect", saved(graded))[1] == "--unit id"
+
+
+def test_decimal_commas_in_the_first_column_of_a_pasted_table():
+    text = LONG.reset_index().iloc[:, ::-1].to_csv(sep=";", decimal=",", index=False)
+    data = tm.read(write(f"```csv\n{text}```\n"), unit="id", time="week", value="score")
+    assert data.values.tolist() == LONG.tolist()

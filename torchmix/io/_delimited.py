@@ -130,7 +130,7 @@ class Delimited:
         points = sum("." in cell and is_number(cell) for cell in cells)
         if len(commas) <= points:
             late = not points and self.separator == ";"
-            return "," if late and re.search(rb";-?\d+,\d+[;\n]", self.data) else "."
+            return "," if late and re.search(rb"[;\n]-?\d+,\d+[;\n]", self.data) else "."
         grouped = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
         if grouped and self.separator != ";":
             raise TorchmixError(
@@ -321,8 +321,10 @@ def _has_decimal_commas(lines: list[str], separator: str) -> bool:
     """Whether the separator splits the lines evenly, and leaves their commas within numbers."""
     rows = [_split(line[:20_000], separator) for line in lines]
     commas = [is_number(cell) for row in rows for cell in row if "," in cell]
-    even = len({len(row) for row in rows}) == 1 and len(rows[0]) > 1
-    return even and bool(commas) and 2 * sum(commas) >= len(commas)
+    if not commas or 2 * sum(commas) < len(commas):
+        return False
+    width, agreeing = Counter(map(len, rows)).most_common(1)[0]
+    return width > 1 and agreeing >= 0.7 * len(rows)
 
 
 def _header_row(rows: list[list[str]], width: int) -> int:

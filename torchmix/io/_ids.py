@@ -116,13 +116,17 @@ def refuse_repeats(ids: pd.Index, cells: pd.DataFrame) -> None:
     """Few distinct ids beside a column of distinct ones are groups, such as the arms of a trial."""
     if ids.is_unique:
         return
-    if 2 * ids.nunique() <= len(ids) and (unit := _distinct_column(cells)):
+    unit = _distinct_column(cells)
+    if unit and 2 * ids.nunique() <= len(ids):
         raise Refusal(
             f"The ids {listing(ids.unique(), 4)} are repeated, so they seem to be groups. The "
             f"column {unit!r} tells the rows apart: name it with unit=.",
             {"unit": unit},
         )
-    raise repeated_ids(ids)
+    refusal = repeated_ids(ids)
+    if unit and ID_NAME.fullmatch(unit):
+        raise Refusal(f"{refusal} If {unit!r} holds the ids, give unit=.", {"unit": unit})
+    raise refusal
 
 
 def _distinct_column(cells: pd.DataFrame) -> str | None:
@@ -172,5 +176,8 @@ def _without_leading_ids(source: Source) -> tuple[pd.Index, pd.DataFrame]:
         if distinct_texts and not is_number(str(column.iloc[0])):
             source.notes.append(f"The first column holds values, so the ids are {name!r} (unit=).")
             return as_ids(column.fillna("NA")), _without_column(frame, j)
-    source.notes.append("The first column holds values, so rows were numbered from 1.")
+    note = "The first column holds values, so rows were numbered from 1."
+    if (unit := _distinct_column(frame)) and ID_NAME.fullmatch(unit):
+        note += f" If {unit!r} holds the ids, give unit=."
+    source.notes.append(note)
     return pd.RangeIndex(1, len(frame) + 1), frame

@@ -23,8 +23,8 @@ _FLAGS = ("Reverse", "Potential contaminant", "Contaminant", "Only identified by
 
 
 def _pattern(words: str) -> str:
-    """R writes a point for each space."""
-    return "^" + words.replace(" ", "[ ._]")
+    """R writes a point for each space, and tidied names are in lower case."""
+    return "(?i)^" + words.replace(" ", "[ ._]")
 
 
 def _samples(quantity: str) -> str:

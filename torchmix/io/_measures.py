@@ -41,9 +41,14 @@ def own_times_remedy(cells: pd.DataFrame, headers: Sequence[str], decimal: str) 
         for measure in measures:
             paired = measure.columns.keys() == clock.columns.keys()
             if paired and not _CLOCK.fullmatch(measure.name) and measure.headers[0] in headers:
+                values = measure.with_baseline(names)
+                times = clock.with_baseline(names)
+                if len(values) != len(times):
+                    values = measure.headers
+                    times = clock.headers
                 return {
-                    "columns": pattern_for(measure.headers, names),
-                    "time_columns": pattern_for(clock.headers, names),
+                    "columns": pattern_for(values, names),
+                    "time_columns": pattern_for(times, names),
                 }
     return {}
 
@@ -64,14 +69,14 @@ def _is_clock(measure: Measure, cells: pd.DataFrame, decimal: str) -> bool:
 
 def refuse_several_measures(
     cells: pd.DataFrame, headers: list[str], matrix: np.ndarray, decimal: str, *, people: bool
-) -> None:
-    """The `headers` of `matrix` must be one quantity, perhaps under several conditions.
+) -> list[str]:
+    """The `headers` of `matrix` must be one quantity. Returns a note if that stays in doubt.
 
     `people` says that the units are subjects, whose files more often hold several measures.
     """
     measures = distinct_measures(headers)
     if len(measures) < 2:
-        return
+        return []
     if remedy := own_times_remedy(cells, headers, decimal):
         times = [name for name in headers if re.search(remedy["time_columns"], name)]
         if times:
@@ -81,15 +86,20 @@ def refuse_several_measures(
                 remedy,
             )
     if any(CONDITION.search(" ".join(measure.words)) for measure in measures):
-        return
+        return []
     timed = any(word.lower() in UNITS for measure in measures for word in measure.words[1:])
     if (people and not timed) or _differ_in_level(measures, headers, matrix):
         names = [str(name) for name in cells.columns]
         raise Refusal(
             f"The columns hold several measures ({listing(m.name for m in measures)}). Choose "
             "which with columns=; if they are conditions of one measure, let it match them all.",
-            remedy or {"columns": pattern_for(measures[0].headers, names)},
+            remedy or {"columns": pattern_for(measures[0].with_baseline(names), names)},
         )
+    doubt = (
+        f"{listing(m.name for m in measures)} were read as conditions of one measure. If they are "
+        "different measures, choose one with columns=."
+    )
+    return [doubt] if people else []
 
 
 def _differ_in_level(measures: list[Measure], headers: list[str], matrix: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ from ._request import Request
 from ._source import Source
 from ._sources import read_sheet
 from ._times import header_times
-from ._waves import measures_in, pattern_for
+from ._waves import BASELINE, measures_in, pattern_for
 
 # In order of preference.
 _TIME_NAMES = [
@@ -35,7 +35,6 @@ _TIME_NAMES = [
     )
 ]
 _VALUE_NAME = re.compile(r"(?i)y|value|score|outcome|response|result|expression|measure(ment)?")
-_BASELINE = re.compile(r"(?i)base|(pre|bl)$|^(pre|bl)[\W_]|before|initial|untreated|control|ctrl")
 _MOST_ROWS = 100_000
 _MOST_COLUMNS = 500
 _MOST_SHEETS = 30
@@ -109,7 +108,7 @@ def times_remedy(
     measures = measures_in(headers)
     if len(measures) == 1:
         measure = measures[0]
-        baselines = [h for h in headers if h not in measure.headers and _BASELINE.search(h)]
+        baselines = [h for h in headers if h not in measure.headers and BASELINE.search(h)]
         baselines = [h for h in baselines if measure.name in h] or baselines
         times = _wave_times(measure.columns, measure.name)
         if times and len(baselines) == 1:

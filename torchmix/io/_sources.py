@@ -93,6 +93,8 @@ def read_sheet(path: PathLike) -> pd.DataFrame:
 
 def _text_file(path: Path, options: Options) -> Source:
     data, encoding = as_utf8(read_bytes(path), options.encoding, path.name)
+    if fenced := re.fullmatch(rb"(?s)\s*```\w*\n(.*\n)```\s*", data):  # pasted from Markdown
+        data = fenced[1]
     source = _text(data, options)
     source.layout += f", {encoding}"
     if encoding == "cp1252" and options.encoding is None:

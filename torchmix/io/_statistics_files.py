@@ -49,6 +49,8 @@ def read_statistics_file(path: Path, options: Options, *, reader: str, layout: s
         raise TorchmixError(
             f"{path.name} is cut short: it declares {counted:,} rows and holds {len(frame):,}."
         )
+    if not all(isinstance(name, str) for name in frame.columns):
+        raise TorchmixError(f"{path.name} is damaged: one of its columns has no name.")
     labels = {name: text for name, text in about.column_names_to_labels.items() if text}
     return Source(
         frame, layout, labels=labels, value_labels=about.variable_value_labels, cases=True

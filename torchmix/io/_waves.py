@@ -12,6 +12,7 @@ from ._labels import PERIOD_WORDS, UNITS
 
 _Affixes = tuple[str, str]  # what stands before and after the wave in a header
 _WAVE_WORDS = {*UNITS, *PERIOD_WORDS, "t", "v", "r", "fu"}
+BASELINE = re.compile(r"(?i)base|(pre|bl)$|^(pre|bl)[\W_]|before|initial|untreated|control|ctrl")
 _MOST_COMPARISONS = 1_000_000
 
 
@@ -43,6 +44,12 @@ class Measure:
         """The header without its wave: `bmi` for `bmi_wk4` and for `w1_bmi`."""
         own = [word for word in self.words if word.lower() not in _WAVE_WORDS]
         return "_".join(own or self.words[:1])
+
+    def with_baseline(self, headers: Collection[str]) -> list[str]:
+        """Its headers, after those such as `bmi_pre` that name it and a baseline."""
+        rests = {h: h.replace(self.name, "", 1).strip("_. ") for h in headers if self.name in h}
+        first = [h for h, rest in rests.items() if rest.isalpha() and BASELINE.match(rest)]
+        return [*first, *self.headers]
 
 
 def _common_start(texts: Sequence[str]) -> str:

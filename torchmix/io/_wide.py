@@ -139,7 +139,7 @@ def _split(source: Source, request: Request, ids: pd.Index, cells: pd.DataFrame)
         if samples is None and not _has_times(request.time, len(split.headers)):
             first = str(source.frame.columns[source.id_column])
             people = bool(source.labels or PERSON_ID.fullmatch(first))
-            refuse_several_measures(
+            source.notes += refuse_several_measures(
                 cells, split.headers, split.matrix, source.decimal, people=people
             )
     return split
