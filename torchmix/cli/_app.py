@@ -15,7 +15,7 @@ import typer
 from .._core.errors import TorchmixError, TorchmixWarning
 from .._core.version import __version__
 from . import _options as o
-from ._wording import as_flags
+from ._wording import error_line
 
 app = typer.Typer(
     help="Cluster things measured repeatedly: genes over a time course, patients over visits.",
@@ -67,7 +67,8 @@ def fit(
     value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
     columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
-    decimal: o.Decimal = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
     log: o.Log = False, pseudocount: o.Pseudocount = None, top: o.Top = None,
     standardize: o.Standardize = False,
     model: o.Model = None, family: o.Family = None, mean: o.Mean = None, formula: o.Formula = None,
@@ -102,7 +103,8 @@ def predict(
     value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
     columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
-    decimal: o.Decimal = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
     overwrite: o.Overwrite = False, threshold: o.Threshold = None, quiet: o.Quiet = False,
 ) -> None:
     """Assign new units with a saved model. The file is read and preprocessed as the model's was."""
@@ -117,7 +119,8 @@ def inspect(
     value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
     columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
-    decimal: o.Decimal = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
 ) -> None:
     """Show how a file is understood, without fitting anything."""
     given = dict(locals())
@@ -153,7 +156,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.simplefilter("ignore", TorchmixWarning)  # the commands print them as notes
             app(arguments, prog_name="torchmix")
     except (TorchmixError, OSError) as error:
-        print(f"Error: {as_flags(str(error))}", file=sys.stderr)
+        print(f"Error: {error_line(error, arguments or sys.argv[1:])}", file=sys.stderr)
         raise SystemExit(1) from None
     except MemoryError:
         print(

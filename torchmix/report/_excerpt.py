@@ -12,7 +12,6 @@ from .._core.errors import TorchmixError
 from ..components._group import Group
 from ..data._table import CELL, SERIES, TIME, Table
 from ..design._blocks import Block
-from ..io._cells import as_array
 from ..mixture._encoding import blocks_for, dataset_for
 from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
@@ -37,7 +36,7 @@ def value_title(fit: Fit) -> str:
     if group.curve_link == "log":
         return "normalised count"
     steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
-    return text(" ".join([*reversed(steps), frozen.names.value]))
+    return text(" ".join([*reversed(steps), frozen.title(frozen.names.value)]))
 
 
 def _drawn(fit: Fit, block: Block) -> dict[str, list[torch.Tensor]]:
@@ -103,7 +102,7 @@ class Axis:
         def column(name: str) -> np.ndarray:
             if table.describes_rows(name):
                 return table.column(name)[values["row"]]
-            return as_array(table.units[name])[values["unit"]]
+            return table.unit_values(name, values["unit"].to_numpy(), values["row"].to_numpy())
 
         if self.name == "mean":
             x = np.zeros(len(values))
@@ -143,7 +142,8 @@ def _along_time(fit: Fit, lines: pd.DataFrame, time: str) -> Curves:
     try:
         return at(np.union1d(times, np.linspace(times[0], times[-1], 80)))
     except TorchmixError:  # some means exist only at the times that were observed
-        return at(times)
+        conditioned = fit._density.frozen.conditions is not None
+        return Curves(fit._density, None, None) if conditioned else at(times)
 
 
 def curve_axis(fit: Fit, *, bands: bool) -> Axis:
@@ -154,7 +154,7 @@ def curve_axis(fit: Fit, *, bands: bool) -> Axis:
     columns = [name for name in rows.columns if name not in _BAND_COLUMNS]
     if time is not None:
         name = time
-        title = time + (f" ({frozen.time_unit})" if frozen.time_unit else "")
+        title = frozen.title(time) + (f" ({frozen.time_unit})" if frozen.time_unit else "")
     else:
         name = title = max(columns, key=lambda column: rows[column].nunique(), default="mean")
     factors = [column for column in columns if column != name and name != "sample"]
