@@ -243,3 +243,53 @@ def test_the_flags_build_the_model_and_write_its_tables(kind, flags, model, tabl
     assert model in repr(tm.load(tmp_path / "out" / "model.torchmix").model)
     assert pd.read_csv(tmp_path / "out" / f"{table}.csv").notna().all().all()
     assert (tmp_path / "out" / f"{table}.png").exists() == (table != "curves")
+
+
+def test_the_largest_of_a_few_values_is_no_ceiling():
+    values = 10 + 3 * np.arange(5) + np.random.default_rng(0).normal(size=(8, 5))
+    curve = fit(tm.Gaussian(1, LINE, transform=transforms.BoxCox()), values).curves([6])
+    assert curve[0].item() == pytest.approx(28, abs=3)
+
+
+def test_samples_of_a_box_cox_are_positive():
+    values = np.abs(np.random.default_rng(0).normal(1, 1, (200, 5)))
+    result = fit(tm.Gaussian(1, transform=transforms.BoxCox()), values)
+    assert 0 < result.model.sample(result.data).values.min() < values.min()
+
+
+@pytest.mark.parametrize("floor", [2.2, 3])
+def test_heavy_censoring_converges(floor):
+    eta, rng = latent(80)
+    values = np.maximum(rng.normal(eta - 0.3), floor)
+    assert fit(tm.Censored(1, LINE, lower=floor, random=RE("1")), values, max_iter=60).converged
+
+
+def test_a_bound_in_single_precision_is_censored_and_an_unused_one_noted():
+    values = np.random.default_rng(0).normal(size=(50, 3)).clip(-0.7, 0.1)
+    group = tm.Censored(1, lower=-0.7, upper=0.1)
+    rounded = fit(group, values.astype("float32").astype(float))
+    assert rounded.log_likelihood == pytest.approx(fit(group, values).log_likelihood, abs=1e-3)
+    assert "None is censored" in fit(tm.Censored(1, lower=-3), values).warnings[0]
+
+
+def test_a_censored_probability_never_competes_with_a_density():
+    censored = tm.Censored(1, lower=0)
+    for other in (tm.UniformNoise(), tm.Gaussian(1), tm.Censored(1, upper=3)):
+        with pytest.raises(tm.TorchmixError, match="same bounds"):
+            tm.Mixture(censored, other)
+    data = tm.Profiles.from_matrix(np.random.default_rng(0).normal(size=(50, 3)).clip(0))
+    models = {"censored": tm.Mixture(censored), "normal": tm.Mixture(tm.Gaussian(1, LINE))}
+    selection = tm.select(models, data, components=1)
+    assert "means nothing" in selection.warnings[0]
+    with pytest.raises(tm.TorchmixError, match="same bounds"):
+        tm.likelihood_ratio_test(selection.fits["normal", 1], selection.fits["censored", 1])
+    assert (
+        "Use Censored" in fit(tm.Gaussian(1, transform=transforms.YeoJohnson()), data).warnings[0]
+    )
+
+
+def test_only_the_infinite_terms_of_zero_inflation_are_flagged():
+    rng = np.random.default_rng(0)
+    values = (1 + rng.poisson(5, (100, 3))) * (rng.random((100, 3)) > [0.5, 0, 0])
+    table = fit(tm.Poisson(1, zero_inflation="C(time)"), values).parameters()
+    assert table["std_error"][-3:].isna().tolist() == [False, True, True]

@@ -12,6 +12,8 @@ if _TYPE_CHECKING:
     from . import covariances, means, simulate, transforms
     from ._core.errors import TorchmixError, TorchmixWarning
     from ._model import Mixture
+    from .analysis._analyze import analyze
+    from .analysis._result import Analysis
     from .components._custom import CustomGroup
     from .components._gaussian import Gaussian
     from .components._noise import NormalNoise, UniformNoise
@@ -33,6 +35,7 @@ if _TYPE_CHECKING:
     from .selection._tests import bootstrap_test, likelihood_ratio_test
 
 _HOMES = {
+    "Analysis": "analysis._result",
     "Binomial": "families._binomial",
     "Censored": "families._censored",
     "CustomGroup": "components._custom",
@@ -52,6 +55,7 @@ _HOMES = {
     "TorchmixError": "_core.errors",
     "TorchmixWarning": "_core.errors",
     "UniformNoise": "components._noise",
+    "analyze": "analysis._analyze",
     "bmv": "selection._bootstrap",
     "bootstrap_test": "selection._tests",
     "likelihood_ratio_test": "selection._tests",
@@ -63,11 +67,11 @@ _HOMES = {
 _MODULES = ("covariances", "means", "simulate", "transforms", "lightning", "sklearn")
 
 __all__ = [
-    "Binomial", "Censored", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Mixture",
+    "Analysis", "Binomial", "Censored", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Mixture",
     "NegativeBinomial", "NormalNoise", "Ordinal", "Poisson", "Prediction", "Profiles",
     "RandomEffects", "Selection", "StudentT", "TorchmixError", "TorchmixWarning", "UniformNoise",
-    "bmv", "bootstrap_test", "covariances", "likelihood_ratio_test", "load", "means", "read",
-    "select", "simulate", "stability", "transforms",
+    "analyze", "bmv", "bootstrap_test", "covariances", "likelihood_ratio_test", "load", "means",
+    "read", "select", "simulate", "stability", "transforms",
 ]  # fmt: skip
 
 if not _TYPE_CHECKING:

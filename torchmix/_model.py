@@ -69,6 +69,11 @@ class Mixture(Layer):
                 "Counts and continuous values cannot be mixed: their densities are not "
                 "comparable. For outliers among counts, use UniformNoise."
             )
+        if len({group.atoms() for group in groups}) > 1:
+            raise TorchmixError(
+                "Censored gives a value at a bound a probability, which cannot compete with a "
+                "density. It mixes only with Censored groups that have the same bounds."
+            )
         total = sum(group.n_components for group in groups)
         whole_number("The number of components", total, 1, limits.COMPONENTS)
         # This name is part of the keys of `state_dict`.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -68,7 +68,10 @@ class Candidate:
         family = "zero-inflated " * self.inflated + FAMILIES[self.family][1]
         parts = [DEPENDENCE[self.dependence], TRANSFORMS[self.transform][1]]
         parts += ["variances that differ between clusters"] * (not self.tied)
-        return f"{family}, with {' and '.join(filter(None, parts))}"
+        *first, last = filter(None, parts)
+        return (
+            f"{family}, with {''.join(f'{part}, ' for part in first)}{'and ' * bool(first)}{last}"
+        )
 
 
 class Builder:
@@ -94,7 +97,9 @@ class Builder:
             name = self.table.names.time or ""
             design = f"1 + {name if name.isidentifier() else f'`{name}`'}"
             return RandomEffects(design, tied=candidate.tied)
-        return RandomEffects("1", tied=candidate.tied) if "intercept" in candidate.dependence else None
+        return (
+            RandomEffects("1", tied=candidate.tied) if "intercept" in candidate.dependence else None
+        )
 
     def _covariance(self, candidate: Candidate) -> Covariance:
         if candidate.dependence == "full":
@@ -144,18 +149,20 @@ class Builder:
                 yield "full"
 
 
-def variations(candidate: Candidate, power: str | None, builder: Builder) -> dict[str, Candidate]:
-    """Candidates that differ in one choice, by that choice. `power` is the transform to try."""
-    found = {}
-    if candidate.family in NORMAL:
-        found["family"] = replace(candidate, family="student-t")
-        if power is not None:
-            following = {"none": power, power: "spline", "spline": power}
-            found["transform"] = replace(candidate, transform=following[candidate.transform])
-            found["no transform"] = replace(candidate, transform="none")
-    if candidate.family in COUNTS and not builder.level:
-        found["family"] = replace(candidate, family="poisson")
-        found["zeros"] = replace(candidate, inflated=True)
-    if candidate.family in (*NORMAL, "censored") or candidate.dependence != "independent":
-        found["tied"] = replace(candidate, tied=False)
-    return {choice: other for choice, other in found.items() if other != candidate}
+def variations(
+    candidate: Candidate, fixed: Collection[str], power: str | None, level: bool
+) -> Iterator[Candidate]:
+    """Those that differ in one choice which is not `fixed`. `power` is the transform to try."""
+    family = candidate.family
+    if "family" not in fixed and family == "gaussian":
+        yield replace(candidate, family="student-t")
+    if "family" not in fixed and family == "negative-binomial" and not level:
+        yield replace(candidate, family="poisson")
+    if family in COUNTS and not (level or candidate.inflated):
+        yield replace(candidate, inflated=True)
+    if "transform" not in fixed and family in NORMAL and power is not None:
+        others = [power] if candidate.transform == "none" else ["none", power, "spline"]
+        yield from (replace(candidate, transform=t) for t in others if t != candidate.transform)
+    has_variance = family in (*NORMAL, "censored") or candidate.dependence != "independent"
+    if candidate.tied and has_variance:
+        yield replace(candidate, tied=False)

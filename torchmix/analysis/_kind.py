@@ -81,7 +81,7 @@ class Values:
         varied = deviations[deviations > 0]
         if len(varied) < 10 or np.abs(self.levels[several]).max() > 0.02 * varied.mean():
             return False
-        sample = (deviations * np.sqrt(self.lengths / (self.lengths - 1).clip(1))[several])
+        sample = deviations * np.sqrt(self.lengths / (self.lengths - 1).clip(1))[several]
         return bool(min(np.ptp(varied), np.ptp(sample[deviations > 0])) < 0.03 * varied.mean())
 
 
@@ -143,7 +143,9 @@ def _bounded(values: Values) -> Kind | None:
         reason = f"The values pile up at {ends}, so they are taken as censored there."
         return Kind("censored", reason, bounds=bounds)
     if values.piled(0) or values.piled(-1):
-        reason = f"The values crowd towards an end of their range, {values.low:g} to {values.high:g}."
+        reason = (
+            f"The values crowd towards an end of their range, {values.low:g} to {values.high:g}."
+        )
         return Kind("gaussian", reason, transform="spline")
     return None
 

@@ -65,7 +65,9 @@ def _smooth_levels(group: Group) -> dict[str, Any] | None:
 
 
 def _rival_wins(fit: Fit, group: Group, change: dict[str, Any], data: Profiles) -> bool:
-    trainer = EMTrainer(tol=1e-5, max_iter=30, seed=0, progress=False, device=fit._density.like.device)
+    trainer = EMTrainer(
+        tol=1e-5, max_iter=30, seed=0, progress=False, device=fit._density.like.device
+    )
     labels = fit.predict(data).probabilities.to_numpy()
     arguments = group.arguments()[1] | change
     others = [each for each in fit._density.groups if each is not group]

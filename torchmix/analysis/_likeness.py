@@ -1,8 +1,6 @@
-"""How much the two most similar clusters of a fit resemble each other."""
+"""Look-alike clusters: halves of one, which a misfit of the model has paid for."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,17 +8,18 @@ from torch import Tensor
 from .._core.linalg import TINY, diagonal, outer
 from ..em._problem import Problem
 
-
-class Likeness(NamedTuple):
-    """[K, K] each"""
-
-    overlap: Tensor  # the cosine between two components' responsibilities
-    relative: Tensor  # the mean squared gap of their curves, over that of two random components
-    in_noise: Tensor  # the same, over the variance of their residuals
+# Two clusters of one size whose centres lie three standard deviations apart overlap by 0.1.
+_OVERLAPPING = 0.1
+_CONFUSED = 0.25
+_AMONG_CURVES = 0.15  # the mean squared gap, over that between two random clusters
+_IN_NOISE = 0.1  # the same, over the variance of the residuals
 
 
-def likeness(problem: Problem, posterior: Tensor) -> Likeness:
-    """`posterior` is [K, units], for a model of one group."""
+def has_look_alikes(problem: Problem, posterior: Tensor, tied: bool) -> bool:
+    """`posterior` is [K, units], for a model of one group.
+
+    Clusters that are not `tied` may differ in variance alone, and then need not overlap.
+    """
     (group,) = problem.density.groups
     assert group.predictor is not None
     count = len(posterior)
@@ -37,10 +36,10 @@ def likeness(problem: Problem, posterior: Tensor) -> Likeness:
     own = diagonal(products)
     gaps = (own[:, None] + own - 2 * products) / problem.n_values
     weights = posterior.mean(-1)
-    noise = torch.minimum(*torch.broadcast_tensors((squares / (lengths + TINY))[:, None], squares / (lengths + TINY)))
+    variances = squares / (lengths + TINY)
     norms = posterior.norm(dim=-1) + TINY
-    return Likeness(
-        overlap=(posterior @ posterior.T / outer(norms, norms)).cpu(),
-        relative=(gaps / (weights @ gaps @ weights + TINY)).cpu(),
-        in_noise=(gaps / (noise + TINY)).cpu(),
-    )
+    overlap = posterior @ posterior.T / outer(norms, norms)
+    similar = (gaps < _AMONG_CURVES * (weights @ gaps @ weights)) & (overlap > _OVERLAPPING)
+    lost = gaps < _IN_NOISE * torch.minimum(variances[:, None], variances)
+    alike = similar | (lost & (overlap > _CONFUSED) if tied else lost)
+    return bool(alike.triu(1).any())

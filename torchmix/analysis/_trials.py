@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from torch import Tensor
 
 from .._core.errors import TorchmixError
-from ..data._table import Table
+from ..data._table import Table, index_like
 from ..fitting._bar import Bar
 from ..fitting._estimation import Estimation, Pilot
 from ..mixture._complexity import count_parameters
@@ -22,22 +24,31 @@ from ..training._race import by_likelihood
 from ..training._search import Search
 from ..training._settings import Settings
 from ._candidates import Builder, Candidate
-from ._likeness import Likeness, likeness
+from ._likeness import has_look_alikes
 
 _STARTS = 8
 
 
 class Trial(NamedTuple):
     candidate: Candidate
-    count: int
+    k: int
     kept: int  # components that were not dropped
     log_likelihood: float
     n_parameters: float
     bic: float
     loss: float  # BIC, without what floors and spikes have added
     singular: bool
-    likeness: Likeness
+    look_alikes: bool
     brief: bool
+
+    @property
+    def merit(self) -> float:
+        """The log-likelihood, without what floors and spikes have added."""
+        return self.log_likelihood - (self.loss - self.bic) / 2
+
+    @property
+    def sound(self) -> bool:
+        return self.kept == self.k and not (self.singular or self.look_alikes)
 
 
 class Trials:
@@ -49,26 +60,62 @@ class Trials:
         self.refused: dict[Candidate, TorchmixError] = {}
         self._entrants: dict[Candidate, Entrant] = {}
         self._pilots: dict[Candidate, Pilot] = {}
+        self._glanced: set[tuple[Candidate, int]] = set()
         self._thorough: set[tuple[Candidate, int]] = set()
         self._known: dict[tuple[Candidate, int], tuple[float, Trial]] = {}
 
-    def glance(self, candidates: Iterable[Candidate], counts: Sequence[int]) -> None:
-        """A few starts at each K that has had none. A candidate that the data rule out is noted."""
+    def sketch(
+        self, candidates: Iterable[Candidate], counts: Sequence[int], like: Candidate | None = None
+    ) -> None:
+        """A short run at each K: from the clusters that `like` has there, or else a few starts."""
+
+        def search(ladder: Ladder, own: list[int]) -> None:
+            ladder.sketch(own, {} if like is None else self._clusters_of(like, ladder, own))
+
+        self._search_apart(candidates, counts, search)
+
+    def glance(self, candidate: Candidate, counts: Sequence[int]) -> None:
+        """Several starts at each K that has had no glance, and some from its neighbours."""
+        new = [count for count in counts if (candidate, count) not in self._glanced]
+        self._glanced.update((candidate, count) for count in new)
+        self._search_apart([candidate], new, Ladder.glance)
+
+    def _search_apart(
+        self,
+        candidates: Iterable[Candidate],
+        counts: Sequence[int],
+        search: Callable[[Ladder, list[int]], None],
+    ) -> None:
+        """A candidate that the data rule out is noted in `refused`."""
         tasks = []
         for candidate in dict.fromkeys(candidates):
             try:
-                if candidate not in self.refused and (new := self._enter(candidate, counts)):
-                    tasks.append((candidate.name, new))
+                if candidate not in self.refused and (own := self._enter(candidate, counts)):
+                    tasks.append((candidate.name, own))
             except TorchmixError as reason:
                 self.refused[candidate] = reason
         named = {candidate.name: entrant for candidate, entrant in self._entrants.items()}
-        for name in search_apart(named, tasks[::-1], Ladder.glance):
+        for name in search_apart(named, tasks[::-1], search):
             self.bar.say(name)
+
+    def _clusters_of(self, like: Candidate, ladder: Ladder, counts: list[int]) -> dict[int, Tensor]:
+        """Responsibilities [1, K, units], in the order of the ladder's units."""
+        lenders = self._entrants[like].ladder.searches
+        found = {}
+        for count in (k for k in counts if k in lenders and lenders[k].best is not None):
+            positions = _ids(lenders[count]).get_indexer(_ids(ladder.searches[count]))
+            joint = lenders[count].log_joint()
+            found[count] = joint[None, :, index_like(positions, joint)].softmax(1)
+        return found
 
     def deepen(self, candidate: Candidate, counts: Iterable[int]) -> bool:
         """More starts and moves. Returns whether any K had not had them."""
         entrant = self._entrants[candidate]
-        new = [k for k in counts if k in entrant.ladder.searches and (candidate, k) not in self._thorough]
+        new = [
+            k
+            for k in counts
+            if k in entrant.ladder.searches and (candidate, k) not in self._thorough
+        ]
         tasks = [(candidate.name, [count]) for count in new[::-1]]
         named = {candidate.name: entrant}
         for _ in search_apart(named, tasks, lambda ladder, own: ladder.deepen(own, 1, _STARTS)):
@@ -86,10 +133,10 @@ class Trials:
         pilot = self._pilots[candidate]
         searches = entrant.ladder.searches
         charge = charge_of("bic", pilot.dataset.layout)
-        new = [k for k in counts if k not in searches and k <= pilot.seeder.distinct]
-        for count in new:
+        possible = [count for count in counts if count <= pilot.seeder.distinct]
+        for count in set(possible) - set(searches):
             searches[count] = entrant.estimation.new_search([count], charge, pilot)
-        return new
+        return possible
 
     def all(self) -> list[Trial]:
         return [trial for candidate in self._entrants for trial in self.of(candidate)]
@@ -108,7 +155,7 @@ class Trials:
         return found
 
     def _search(self, trial: Trial) -> Search:
-        return self._entrants[trial.candidate].ladder.searches[trial.count]
+        return self._entrants[trial.candidate].ladder.searches[trial.k]
 
     def density(self, trial: Trial) -> MixtureDensity:
         search = self._search(trial)
@@ -116,17 +163,24 @@ class Trials:
         search.problem.restore(search.best.state)
         return clone(search.problem.density)
 
-    def labels(self, trial: Trial) -> dict[object, int]:
+    def labels(self, trial: Trial) -> pd.Series:
         """By id."""
         search = self._search(trial)
-        ids = search.problem.dataset.layout.table.units.index
-        return dict(zip(ids, search.log_joint().argmax(0).tolist(), strict=True))
+        return pd.Series(search.log_joint().argmax(0).cpu().numpy(), _ids(search))
+
+    def polish(self, trial: Trial) -> None:
+        """The moves that a fit of its own would get."""
+        ladder = self._entrants[trial.candidate].ladder
+        self._search(trial).found.failures = 0
+        ladder.improve([trial.k], 2, 2 * _STARTS, borrow=False)
 
     def as_fit(self, trial: Trial) -> Fit:
-        """Of the sample, at the search's optimum as it stands."""
-        estimation = self._entrants[trial.candidate].estimation
-        estimation.interrupted = True
-        return estimation.finish(self._search(trial))
+        """Of the sample."""
+        return self._entrants[trial.candidate].estimation.finish(self._search(trial), brief=True)
+
+
+def _ids(search: Search) -> pd.Index:
+    return search.problem.dataset.layout.table.units.index
 
 
 def _trial(candidate: Candidate, count: int, search: Search) -> Trial:
@@ -142,13 +196,13 @@ def _trial(candidate: Candidate, count: int, search: Search) -> Trial:
     singular = discount > 50 * problem.n_values
     return Trial(
         candidate=candidate,
-        count=count,
+        k=count,
         kept=int(np.count_nonzero(problem.mixing.active.cpu().numpy())),
         log_likelihood=reached,
         n_parameters=parameters,
         bic=charge - 2 * reached,
         loss=charge - 2 * (reached - discount),
         singular=singular,
-        likeness=likeness(problem, posterior),
+        look_alikes=has_look_alikes(problem, posterior, candidate.tied),
         brief=True,
     )

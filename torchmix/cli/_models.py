@@ -161,7 +161,9 @@ def _integrated(flags: Flags, tied: bool = False) -> dict[str, Any]:
     """The random effects of a family that is not normal."""
     if "random" not in flags and "random_replicate" not in flags:
         return {}
-    return {"random": _random(flags, flags.take("tied", tied)), **flags.take_all(["nodes"])}
+    nodes = flags.take("nodes", "auto")
+    random = _random(flags, flags.take("tied", tied))
+    return {"random": random, "nodes": int(nodes) if nodes.isdigit() else nodes}
 
 
 def _censored(flags: Flags, data: Profiles) -> dict[str, Any]:

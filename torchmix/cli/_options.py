@@ -73,8 +73,8 @@ Lower = Annotated[Real, _flag("Outcome", "The floor of a censored score.")]
 Upper = Annotated[Real, _flag("Outcome", "The ceiling of a censored score.")]
 Link = Annotated[Text, _flag("Outcome", "For ordinal values: probit (default) or logit.")]
 Nodes = Annotated[
-    Whole,
-    _flag("Outcome", "Quadrature nodes for each random effect; 1 is Laplace. Default: enough."),
+    Text,
+    _flag("Outcome", "Quadrature nodes for each random effect; 1 is Laplace. Default: auto."),
 ]
 Mean = Annotated[
     Text, _flag("Model", f"{', '.join(MEANS)}. Default: thin-plate, or free without times.")

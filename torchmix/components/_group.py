@@ -87,6 +87,10 @@ class Group(Reader):
     def estimates(self) -> list[Estimate]:
         raise NotImplementedError
 
+    def atoms(self) -> tuple[float, ...]:
+        """The values that a continuous group gives a probability, and not a density."""
+        return ()
+
     def bounds(self) -> tuple[float, float]:
         """Which no curve passes."""
         return -math.inf, math.inf

@@ -34,6 +34,8 @@ def find_categories(summary: DataSummary) -> Categories:
         raise TorchmixError(
             f"The outcome has more than {MOST_CATEGORIES} distinct values, too many for ordered "
             "categories. Use Censored, or Gaussian with a transform."
+            + " Standardising destroys categories."
+            * bool(summary.table.steps)
         )
     if len(values) == 1:
         raise TorchmixError(f"All values are equal to {values[0]:g}: there is nothing to cluster.")

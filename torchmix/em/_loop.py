@@ -111,7 +111,10 @@ class Loop:
         problem = self.problem
         iteration = self.iteration
         scheduled = iteration < 2 or iteration % _REFRESH_EVERY == 0
-        phase = Phase(refresh=scheduled or self.convergence.in_doubt(problem.may_be_stale))
+        phase = Phase(
+            refresh=scheduled or self.convergence.in_doubt(problem.may_be_stale),
+            thorough=self._single and scheduled and iteration >= 2 * _REFRESH_EVERY,
+        )
         step = hem_step(problem, phase, self.frequencies)
         look = (iteration + 1) % _unbounded.EVERY == 0
         reading = read_step(problem, step, self.safeguard.roughness, smallest=look)

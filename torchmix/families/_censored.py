@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import TorchmixError, number
+from .._core.errors import TorchmixError, number, warn
 from .._core.layer import LOG_2PI, Estimate
 from ..components._generalized import Generalized, Random
 from ..components._predictor import Predictor
@@ -18,6 +18,8 @@ from ..design._layout import Layout
 from ..design._summary import DataSummary
 from ..means._base import Mean
 from ._tails import FAR, cdf, log_cdf, pdf
+
+_ROUNDING = 2e-7  # a value in single precision is only this close to its bound
 
 
 class Censored(Generalized, saved_as="Censored"):
@@ -74,20 +76,39 @@ class Censored(Generalized, saved_as="Censored"):
     def bounds(self) -> tuple[float, float]:
         return self._bounds
 
+    def atoms(self) -> tuple[float, ...]:
+        return tuple(bound for bound in self._bounds if math.isfinite(bound))
+
+    def _inset(self, share: float) -> tuple[float, float]:
+        """The bounds, each moved inwards by a share of its size."""
+        low, high = self._bounds
+        return low * (1 + math.copysign(1, low) * share), high * (
+            1 - math.copysign(1, high) * share
+        )
+
     def check(self, layout: Layout) -> None:
         low, high = self.bounds()
+        least, most = self._inset(-_ROUNDING)
         table = layout.table
         for where, chunk in table.chunks():
-            if (bad := (chunk < low) | (chunk > high)).any():
+            if (bad := (chunk < least) | (chunk > most)).any():
                 place, value = table.first(where, bad)
                 raise TorchmixError(
                     f"{place} holds {value:g}, outside the bounds {low:g} to {high:g}. Correct "
                     "it, declare it with missing= if it is a code, or change lower= or upper=."
+                    + " The bounds apply after preprocessing."
+                    * bool(table.steps)
                 )
 
     def freeze(self, summary: DataSummary) -> None:
         super().freeze(summary)
         self.covariance.freeze(summary)
+        low, high = self._inset(_ROUNDING)
+        least, most = summary.value_range
+        if low < least and most < high:
+            warn(
+                f"No value lies at a bound: they run from {least:g} to {most:g}. None is censored."
+            )
 
     def reset(self, starts: int, like: Tensor) -> None:
         super().reset(starts, like)
@@ -95,7 +116,7 @@ class Censored(Generalized, saved_as="Censored"):
 
     def _side(self, block: Block) -> Tensor:
         """[n, m]: 1 at the lower bound, -1 at the upper, and else 0."""
-        low, high = self.bounds()
+        low, high = self._inset(_ROUNDING)
         raw = block.raw
         return block.memo(
             (self.key, "side"), lambda: (raw <= low).to(block.mask) - (raw >= high).to(block.mask)

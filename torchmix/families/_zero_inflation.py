@@ -70,8 +70,10 @@ class ZeroLogit(Reader):
 
     def estimate(self) -> Estimate:
         names = [f"zero:{name}" for name in self.basis.names()]
-        edge = (self.coefficients.abs() > _INFINITE).any(-1, keepdim=True)
-        return Estimate(names, self.coefficients @ self.to_user.T, boundary=edge)
+        values = self.coefficients @ self.to_user.T
+        sizes = values.new_tensor(np.linalg.norm(np.linalg.inv(self.frozen.transform), axis=0))
+        infinite = (self.coefficients.abs() > _INFINITE).any(-1, keepdim=True)
+        return Estimate(names, values, boundary=infinite & (values.abs() * sizes > _INFINITE / 3))
 
 
 class Inflatable(ExponentialCounts):

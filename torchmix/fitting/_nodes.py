@@ -61,8 +61,8 @@ def calibrate(problem: Problem, rules: Rules) -> list[str]:
         return []
     return [
         f"The quadrature had not settled at {quadratures[0].frozen.count} nodes: the "
-        f"log-likelihood may be off by about {error:.2g}. The random effects are very large "
-        "beside what a unit's values say of them."
+        f"log-likelihood may be off by {error:.2g} or several times that. The random effects "
+        "are very large beside what a unit's values say of them."
     ]
 
 

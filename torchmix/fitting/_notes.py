@@ -104,8 +104,13 @@ def of_estimates(density: MixtureDensity, spikes: np.ndarray, surplus: float) ->
     if not notes and _touches_boundary(density):
         rows = Natural(density).rows
         if len(edge := rows[rows["boundary"]]):
-            names = listing(edge["name"] + " of component " + edge["component"].astype(str))
-            notes.append(f"On the boundary of their range (such as a variance of zero): {names}.")
+            owners = edge["component"].astype(str)
+            names = listing(
+                edge["name"] + (" of component " + owners).where(owners != "shared", "")
+            )
+            notes.append(
+                f"On the boundary of their range (such as a variance or a rise of zero): {names}."
+            )
     return notes
 
 

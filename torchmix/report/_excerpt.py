@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from .._core.errors import TorchmixError
+from ..components._counts import Counts
 from ..components._group import Group
 from ..data._table import CELL, SERIES, TIME, Table
 from ..design._blocks import Block
@@ -33,7 +34,7 @@ def value_title(fit: Fit) -> str:
     group = family(fit)
     if group.curve_link == "logit":
         return "proportion"
-    if group.curve_link == "log":
+    if isinstance(group, Counts) and (group.level or group.offsets.columns()):
         return "normalised count"
     steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
     return text(" ".join([*reversed(steps), frozen.title(frozen.names.value)]))

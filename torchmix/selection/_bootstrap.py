@@ -9,7 +9,9 @@ from scipy.optimize import linear_sum_assignment
 
 from .._core.errors import TorchmixError, one_of, whole_number
 from ..components._group import Group
+from ..design._blocks import Dataset
 from ..em._evaluation import all_log_joints
+from ..em._loop import Rules
 from ..em._problem import Problem
 from ..results._fit import Fit
 from ._refit import resampled_fits, usable_data
@@ -75,7 +77,6 @@ def bmv(
     return float(max(volumes))
 
 
-@torch.no_grad()
 def stability(
     fit: Fit, replicates: int = 50, *, starts: int = 4, seed: int | None = 0
 ) -> pd.DataFrame:
@@ -85,12 +86,23 @@ def stability(
     Each comparison covers the units that were drawn. `starts` is as in `bmv`.
     """
     whole_number("replicates", replicates)
-    dataset = usable_data(fit)
+    whole_number("starts", starts, 0)
+    return stability_on(fit, usable_data(fit), replicates, starts, seed)
+
+
+@torch.no_grad()
+def stability_on(
+    fit: Fit,
+    dataset: Dataset,
+    replicates: int,
+    starts: int,
+    seed: int | None,
+    rules: Rules | None = None,
+) -> pd.DataFrame:
     components = torch.arange(fit.n_components, device=fit._density.like.device)[:, None]
     original = all_log_joints(Problem(fit._density, dataset))[0].argmax(0) == components
-    starts = whole_number("starts", starts, 0)
     generator = np.random.default_rng(seed)
-    batches = resampled_fits(fit, dataset, replicates, "units", starts, generator)
+    batches = resampled_fits(fit, dataset, replicates, "units", starts, generator, rules)
     found = []
     for problem, frequencies in batches:
         drawn = (frequencies > 0).unsqueeze(1)

@@ -101,6 +101,12 @@ def _incomparable(fits: Mapping[Key, Fit], criterion: str) -> list[str]:
             "probability, so their criteria cannot be compared, and the choice between them means "
             "nothing. Select within each kind."
         )
+    if len({own[0].atoms() for own in groups.values()}) > 1:
+        notes.append(
+            "A censored value has a probability where another model gives it a density, so their "
+            "criteria cannot be compared, and the choice between them means nothing. Select among "
+            "Censored models with the same bounds."
+        )
     if criterion == "heldout" and 0 < len(levels) < len(groups):
         notes.append(
             f"With level=True, {listing(levels)} takes each held-out unit's level from that unit's "

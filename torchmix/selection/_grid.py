@@ -212,3 +212,7 @@ def _held_out(fit: Fit, data: Profiles) -> float:
         return fit.predict(data).log_likelihood
     except SeriesTooLong:
         return -np.inf
+    except TorchmixError as reason:
+        raise TorchmixError(
+            f"A held-out fold has something that the other folds lack. {reason} Or use BIC."
+        ) from None

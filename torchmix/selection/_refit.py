@@ -74,6 +74,7 @@ def resampled_fits(
     resample: str,
     starts: int,
     generator: np.random.Generator,
+    rules: Rules | None = None,
 ) -> Iterator[tuple[Problem, Tensor]]:
     """Batches of refits, each from the fit's own parameters and from `starts` new starts.
 
@@ -102,7 +103,7 @@ def resampled_fits(
             fresh = (value.unflatten(0, (count, starts)) for value in problem.state())
             states = [torch.cat(pair, 1) for pair in zip(states, fresh, strict=True)]
         problem.restore(value.flatten(0, 1) for value in states)
-        best_of_each(problem, frequencies, bootstrap_rules(fit))
+        best_of_each(problem, frequencies, rules or bootstrap_rules(fit))
         yield problem, frequencies
         done += count
 

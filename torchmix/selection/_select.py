@@ -130,12 +130,7 @@ def select(
     )
     if not models or not all(isinstance(each, Mixture) for each in models.values()):
         raise TorchmixError("model must be a tm.Mixture or a dict of named ones.")
-    wanted = components if isinstance(components, Iterable) else [components]
-    counts = sorted(
-        {whole_number("A number of components", k, 1, limits.COMPONENTS) for k in wanted}
-    )
-    if not counts:
-        raise TorchmixError("components is empty. Give a range such as range(2, 11).")
+    counts = as_counts(components)
     trainer = EMTrainer() if trainer is None else trainer
     if trainer.checkpoint is not None:
         raise TorchmixError("A checkpoint holds one fit, and select makes many. Leave it out.")
@@ -168,6 +163,14 @@ def select(
     for message in selection.warnings:
         warn(message)
     return selection
+
+
+def as_counts(components: int | Iterable[int]) -> list[int]:
+    wanted = components if isinstance(components, Iterable) else [components]
+    counts = {whole_number("A number of components", k, 1, limits.COMPONENTS) for k in wanted}
+    if not counts:
+        raise TorchmixError("components is empty. Give a range such as range(2, 11).")
+    return sorted(counts)
 
 
 def _common_units(models: dict[str, Mixture], table: Table) -> Table:

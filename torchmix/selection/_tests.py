@@ -46,6 +46,9 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
         raise TorchmixError(
             "The two fits are of different data, so their likelihoods cannot be compared."
         )
+    groups = [group for fit in (smaller, larger) for group in fit._density.groups]
+    if len({group.atoms() for group in groups}) > 1:
+        raise TorchmixError("Censored can be tested only against Censored with the same bounds.")
     if any(fit._record.settings["classification"] for fit in (smaller, larger)):
         warn("Classification EM does not maximise the likelihood, so this p-value is not valid.")
     if smaller.n_components != larger.n_components:
@@ -115,7 +118,9 @@ def bootstrap_test(
     found: list[float] = []
     for begin in range(0, replicates + 1, batch):
         numbers = range(begin, min(begin + batch, replicates + 1))
-        samples = [drawn_like(fit._density, data._table, generator) if i else data._table for i in numbers]
+        samples = [
+            drawn_like(fit._density, data._table, generator) if i else data._table for i in numbers
+        ]
         found += _statistics(fit, samples, starts, rules, generator).tolist()
     observed = found[0]
     null = np.array(found[1:])

@@ -25,6 +25,7 @@ class Phase:
 
     first: bool = False  # the parameters are still at their defaults
     refresh: bool = False  # also do the costly parts: Hessians, the global search for λ
+    thorough: bool = False  # a lone start is slow to converge, and repays an exact Hessian
 
 
 @dataclass

@@ -1,7 +1,8 @@
 """EM for generalised components whose parameters must move together: one Newton step for all.
 
 The gradient is that of the quadrature itself, by autograd, so it allows for the movement of the
-modes. The curvature is that of the working model. The first step is a regression, as for counts.
+modes. The curvature is that of the working model, and if that is slow to converge, what it lacks of
+the exact one is added. The first step is a regression, as for counts.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from ._working_model import curvature
 
 # A standard deviation goes no closer to zero than about this, so that it can grow again.
 _LEAST_ROOT = 1e-6
+_LACKING = "curvature_lacking"  # for each unit
 
 
 class _Graph(NamedTuple):
@@ -62,6 +64,9 @@ class MarginalSolver(ScoringSolver):
         natural = of_mean + self.family.slots + of_effects
         self.order = _positions(natural, self.joint.coordinates.slots)
         self.natural = self.order.argsort()
+        zeros = self.joint.lower.new_zeros(len(self.order), len(self.order))
+        shape = (len(of_mean[0].get()), group.n_components)
+        group.stack(_LACKING, zeros, shape, trainable=False, persistent=False)
 
     def log_prob(self, block: Block, terms: CountTerms) -> tuple[Tensor, Any]:
         group = self.group
@@ -81,11 +86,22 @@ class MarginalSolver(ScoringSolver):
             return super().statistics(block, responsibilities, terms, None)
         responsibilities = responsibilities.double()
         (gradient,) = torch.autograd.grad(carried.log_prob, carried.leaf, responsibilities)
-        return {
+        statistics = {
             "size": responsibilities.sum(-1),
             "gradient": gradient[..., self.natural],
             "curvature": curvature(self.group, self.family, block, responsibilities, carried.mode),
         }
+        if terms.phase.thorough and self.group.effects:
+            statistics["exact"] = self._exact_curvature(block, responsibilities)
+        return statistics
+
+    def _exact_curvature(self, block: Block, responsibilities: Tensor) -> Tensor:
+        assert self.joint is not None
+        hessian = self.joint.coordinates.derivatives(
+            lambda: (responsibilities * self.group.log_prob(block)).sum(-1), second=True
+        )[2]
+        assert hessian is not None
+        return -hessian[..., self.natural[:, None], self.natural]
 
     def regression(self, statistics: Statistics, terms: CountTerms) -> Regression:
         if terms.phase.first:
@@ -104,14 +120,17 @@ class MarginalSolver(ScoringSolver):
         predictor = self.group.predictor
         gradient = statistics["gradient"]
         size = gradient.shape[-1]
-        added = self._near_zero(gradient)
+        matrix = statistics["curvature"] + torch.diag_embed(self._near_zero(gradient))
+        units = statistics["size"][..., None, None]
+        if "exact" in statistics:
+            self.group.put(_LACKING, ((statistics["exact"] - matrix) / units).nan_to_num(0, 0, 0))
+        matrix = matrix + units * getattr(self.group, _LACKING)
         if predictor.smoothing is not None:
             penalty = pad(predictor.smoothing.precision(), (0, size - predictor.n_local))
             gradient = gradient - penalty * pad(
                 predictor.coefficients, (0, size - predictor.n_local)
             )
-            added = added + penalty
-        matrix = statistics["curvature"] + torch.diag_embed(added)
+            matrix = matrix + torch.diag_embed(penalty)
         if predictor.redundant is not None:
             free = 1 - identity(size, gradient)[predictor.redundant]
             gradient = gradient * free

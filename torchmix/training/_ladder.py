@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -53,6 +53,16 @@ class Ladder:
                 count: self._borrow(count, _glance_starts(self.searches[count])) for count in band
             }
             self._run(entries, 1, warm=True, brief=True)
+
+    def sketch(self, counts: Iterable[int], given: Mapping[int, Tensor]) -> None:
+        """A short run at each K, from the responsibilities that are `given` or a few new starts."""
+        for band in self._bands(counts, _GLANCE):
+            entries = {}
+            for count in band:
+                search = self.searches[count]
+                own = given.get(count)
+                entries[count] = [search.fresh(min(search.starts, _GLANCE)) if own is None else own]
+            self._run(entries, 1, fresh=not given, brief=True)
 
     def deepen(self, counts: Sequence[int], patience: int, most: int | None = None) -> None:
         """The full search: up to `most` starts, then moves and borrowed starts until they fail."""

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.errors import warn
 from .._core.facts import Facts
 from .._core.layer import Estimate
 from ..design._blocks import Block
@@ -21,6 +22,8 @@ from ..design._summary import DataSummary
 
 _REFERENCE = 128
 _PILED = 0.02  # an end of the data with this share of the values is a bound of the scale
+_TIES = 5  # and with this many
+_CENSORED = 0.25
 _REACH = 10  # otherwise results stay within so many of the data's ranges
 _TABLE = 2000
 
@@ -81,13 +84,21 @@ class Transform(Reader):
         sample = summary.spreads.sample
         low, high = summary.value_range
         reach = _REACH * (high - low)
-        lower = low if np.mean(sample == low) >= _PILED else low - reach
+        piled = [
+            end for end in (low, high) if (sample == end).sum() >= max(_TIES, _PILED * len(sample))
+        ]
+        for end in (end for end in piled if np.mean(sample == end) >= _CENSORED):
+            warn(
+                f"{np.mean(sample == end):.0%} of the values are exactly {end:g}. No transform can "
+                "spread them out, so they may form a class of their own. Use Censored or Ordinal."
+            )
+        lower = low if low in piled else low - reach
         facts = TransformFacts(
             reference=np.quantile(sample, (np.arange(_REFERENCE) + 0.5) / _REFERENCE),
             low=low,
             high=high,
             lower=max(lower, 0.0 if low >= 0 else -math.inf),
-            upper=high if np.mean(sample == high) >= _PILED else high + reach,
+            upper=high if high in piled else high + reach,
             scale=summary.scaling.scale,
         )
         if not np.ptp(facts.reference):

@@ -13,6 +13,7 @@ from ._base import Transform, TransformFacts
 
 _LIMIT = 10.0
 _NEARLY_ZERO = 1e-6
+_BELOW_DATA = 1e-6  # the smallest result of a Box-Cox, as a share of the smallest value
 _TRIED = np.linspace(-2, 3, 21)
 
 
@@ -62,6 +63,9 @@ class BoxCox(Power, saved_as="transforms.BoxCox"):
                     f"BoxCox needs positive values, and {place} holds {value:g}. Use YeoJohnson "
                     "or Spline, which take any."
                 )
+
+    def bounds(self) -> tuple[float, float]:
+        return max(self.frozen.lower, _BELOW_DATA * self.frozen.low), self.frozen.upper
 
     def features(self, values: Tensor) -> Tensor:
         return (values / self.frozen.middle).log().unsqueeze(-2)

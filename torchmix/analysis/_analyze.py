@@ -1,0 +1,216 @@
+"""The steps of a careful statistician, taken blind."""
+
+from __future__ import annotations
+
+import secrets
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from .._core import cores
+from .._core.errors import TorchmixError, TorchmixWarning, flag
+from ..data._profiles import Profiles, table_of
+from ..fitting import _notes
+from ..fitting._bar import Bar
+from ..fitting._trainer import EMTrainer, announce
+from ..mixture._encoding import dataset_for
+from ..mixture._freezing import freeze
+from ..results._fit import Fit
+from ..selection._bootstrap import stability_on
+from ..selection._refit import bootstrap_rules
+from ..selection._select import as_counts
+from ..training._settings import resolve_device
+from . import _reasons
+from ._null import test_clusters
+from ._plan import Plan, make_plan
+from ._race import Race
+from ._result import Analysis, comparison_table
+from ._samples import complete_units, some_units
+from ._trials import Trial, Trials
+
+_UNITS = 3000  # on which the models are compared
+_VALUES = 60_000
+_LEAST_UNITS = 20
+_LEAST_VALUES = 50
+_RESAMPLES = 16
+_SHOWN_BEYOND = 2  # K above the chosen one, in the figure of the splits
+
+
+def analyze(
+    data: Profiles,
+    shape: bool | None = None,
+    components: int | Iterable[int] | None = None,
+    trainer: EMTrainer | None = None,
+    *,
+    family: str | None = None,
+    transform: str | None = None,
+    dependence: str | None = None,
+) -> Analysis:
+    """Choose the family, transform, dependence and K, then test whether the clusters are real.
+
+    Whatever is left out is chosen from the data; docs/analyze.md says how. After Ctrl-C, the result
+    is the best fit so far.
+
+    Args:
+        data: The units to cluster, as they were read.
+        shape: Whether to ignore each unit's level and amplitude.
+        components: K, or the K to choose from.
+        trainer: The seed, the device and the other settings of the fits.
+        family: "gaussian", "student-t", "poisson", "negative-binomial", "binomial", "censored"
+            or "ordinal".
+        transform: "none", "box-cox", "yeo-johnson" or "spline".
+        dependence: "independent", "intercept", "slope", "serial", "intercept-serial" or "full".
+    """
+    trainer = EMTrainer() if trainer is None else trainer
+    if trainer.checkpoint is not None or trainer.sharded or trainer.classification:
+        raise TorchmixError("analyze takes no checkpoint, sharded data or classification EM.")
+    if trainer.seed is None:
+        trainer = replace(trainer, seed=secrets.randbelow(2**32))
+    wanted = None if components is None else as_counts(components)
+    shape = None if shape is None else flag("shape", shape)
+    plan = make_plan(table_of(data), shape, family, transform, dependence)
+    with (
+        torch.no_grad(),
+        warnings.catch_warnings(action="ignore", category=TorchmixWarning),
+        Bar(trainer.progress) as bar,
+    ):
+        analysis = _Analyst(plan, wanted, trainer, bar).run()
+    announce(analysis.best)
+    return analysis
+
+
+class _Analyst:
+    def __init__(self, plan: Plan, wanted: list[int] | None, trainer: EMTrainer, bar: Bar) -> None:
+        self.plan = plan
+        self.trainer = replace(trainer, progress=False)
+        self.bar = bar
+        self.reasons = list(plan.reasons)
+        self.real = False
+        self.interrupted = False
+
+        simplest = replace(plan.entrants[0], dependence="independent", transform="none")
+        density = plan.builder.model(simplest, 1)._density
+        dataset = freeze(density, plan.builder.table)
+        layout = dataset.layout
+        self.decidable = layout.n_units >= _LEAST_UNITS and layout.n_values >= _LEAST_VALUES
+        self.sizes = layout.n_units, layout.n_values
+        complete = complete_units(dataset)
+        dataset = dataset if complete is None else dataset_for(density, complete)
+        sample = some_units(dataset, _UNITS, _VALUES, trainer.seed or 0)
+        if len(sample) < layout.n_units:
+            self.reasons.append(_reasons.sampled(len(sample), layout.n_units, complete is not None))
+        alone = replace(
+            self.trainer, callbacks=(), devices=1, batch_size=None, epochs=EMTrainer.epochs
+        )
+        self.trials = Trials(plan.builder, sample, alone, bar)
+        values = layout.n_values * len(sample) // layout.n_units
+        self.race = Race(self.trials, wanted or (None if self.decidable else [1]), values)
+
+    def run(self) -> Analysis:
+        try:
+            with cores.by_block(resolve_device(self.trainer.device)):
+                chosen = self._choose()
+        except KeyboardInterrupt:
+            if (so_far := self.race.chosen()) is None:
+                raise
+            self.interrupted = True
+            chosen = so_far
+        fit = self._fit_all(chosen)
+        stability = None
+        self.interrupted |= fit.stop_reason == "interrupted"
+        if fit.n_components > 1 and self.decidable and not self.interrupted:
+            try:
+                stability = self._stability(fit)
+            except KeyboardInterrupt:
+                self.interrupted = True
+        return self._conclude(chosen, fit, stability)
+
+    def _choose(self) -> Trial:
+        race = self.race
+        self.bar.title = "comparing models: "
+        if self.decidable:
+            race.run(self.plan.entrants, self.plan.variations)
+        else:
+            self.trials.glance(self.plan.entrants[0], race.wanted or [1])
+        if (chosen := race.chosen()) is None:
+            raise next(iter(self.trials.refused.values()), None) or TorchmixError(
+                "No model could be fitted with these K. Ask for fewer components."
+            )
+        if not self.decidable:
+            return chosen
+        self.reasons += [_reasons.model(race, chosen), _reasons.count(race, chosen)]
+        if chosen.k == 1:
+            return chosen
+        one_class = min((t for t in self.trials.all() if t.k == 1), key=lambda t: t.loss)
+        if one_class.loss <= chosen.loss:
+            self.reasons.append(_reasons.one_class_wins(chosen, one_class))
+        else:
+            self.bar.title = "testing the clusters: "
+            test = test_clusters(self.trials, chosen, one_class)
+            self.real = test.real
+            self.reasons.append(_reasons.tested(test))
+        if self.real or race.wanted is not None:
+            return chosen
+        self.reasons.append(_reasons.fall_back(one_class))
+        return one_class
+
+    def _fit_all(self, chosen: Trial) -> Fit:
+        self.bar.title = ""
+        self.bar.say("fitting all units")
+        model = self.plan.builder.model(chosen.candidate, chosen.k)
+        data = Profiles(self.plan.builder.table)
+        trainer = self.trainer
+        if self.interrupted:
+            trainer = replace(trainer, max_iter=0, devices=1)
+        if chosen.k == 1:
+            return trainer.fit(model, data)
+        of_sample = self.trials.as_fit(chosen)
+        try:
+            start = of_sample.predict(data).probabilities.to_numpy()
+        except TorchmixError:  # the other units hold a category or a time that the sample lacks
+            return trainer.fit(model, data)
+        model = self.plan.builder.model(chosen.candidate, of_sample.n_components)
+        fit = trainer.fit(model, data, start)
+        fit._record.search.update(of_sample._record.search, brief=0)
+        fit._record.warnings.extend(_notes.of_search(fit._record.search, brief=False))
+        return fit
+
+    def _stability(self, fit: Fit) -> pd.DataFrame:
+        self.bar.say("resampling")
+        rules = replace(bootstrap_rules(fit), tol=1e-5, max_iter=60, slow=1e-2)
+        dataset = dataset_for(fit._density, self.trials.table)
+        with cores.by_block(dataset.device):
+            table = stability_on(fit, dataset, _RESAMPLES, 1, self.trainer.seed, rules)
+        return table.assign(stable=table["jaccard"] >= _reasons.JACCARD)
+
+    def _conclude(self, chosen: Trial, fit: Fit, stability: pd.DataFrame | None) -> Analysis:
+        clusters = fit.n_components
+        entropy = fit.diagnostics().relative_entropy
+        verdict = "overlapping" if clusters > 1 and (self.real or self.interrupted) else "none"
+        if stability is not None:
+            self.reasons.append(_reasons.stable(entropy, stability))
+            if self.real and entropy >= _reasons.ENTROPY and stability["stable"].all():
+                verdict = "separated"
+        headline = _reasons.headline(verdict, clusters)
+        if self.interrupted:
+            headline = "Interrupted: there is no verdict."
+            self.reasons.append(_reasons.INTERRUPTED)
+        elif not self.decidable:
+            headline = "Too few data to decide whether there are clusters."
+            self.reasons.append(_reasons.too_small(*self.sizes))
+        elif self.race.wanted == [1]:
+            headline = "One population, as you asked. Clusters were not looked for."
+        table = comparison_table(self.trials.all(), chosen, len(self.trials.table))
+        return Analysis(
+            fit, verdict, self.reasons, table, stability, headline, self._labels(chosen, fit)
+        )
+
+    def _labels(self, chosen: Trial, fit: Fit) -> pd.DataFrame:
+        """The sample's clusters at each K of the chosen model."""
+        trials = [t for t in self.trials.of(chosen.candidate) if t.k <= chosen.k + _SHOWN_BEYOND]
+        labels = pd.DataFrame({trial.k: self.trials.labels(trial) for trial in trials})
+        labels[chosen.k] = fit.labels.reindex(labels.index)
+        return labels[(labels >= 0).all(axis=1)]

@@ -1,0 +1,129 @@
+"""Are the clusters real? Their gain in likelihood, beside its values on samples of one class.
+
+The data and each sample get the same brief search, so neither is favoured.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._core import forks
+from .._core.errors import TorchmixError
+from ..data._preprocess import restandardized
+from ..data._table import CELL, Table
+from ..design._layout import Needs, arrange
+from ..fitting._bar import Bar
+from ..selection._draws import drawn_like
+from ._samples import is_standardized
+from ._trials import Trial, Trials
+
+_UNITS = 1500
+_MOST_CLASSES = 4  # of the alternative
+# After each batch of samples, a gain so many of their standard deviations above their mean is real.
+_BATCHES = {5: 10.0, 11: 5.0, 19: 3.5}
+_TUNING_STEPS = 40
+_TUNING_UNITS = 10_000
+
+Draw = Callable[[np.random.Generator], Table]
+
+
+@dataclass(frozen=True)
+class NullTest:
+    real: bool
+    gain: float  # in log-likelihood, of `classes` over one
+    drawn: list[float]
+    classes: int
+    units: int
+
+
+def test_clusters(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
+    seed = trials.settings.seed or 0
+    table = trials.table
+    if len(table) > _UNITS:
+        order = np.random.default_rng([seed, 3]).permutation(len(table))
+        table = table.take(np.sort(order[:_UNITS]))
+    classes = min(chosen.k, _MOST_CLASSES)
+    draw = _tuned(table) or partial(drawn_like, trials.density(one_class), table)
+    baselines = {chosen.candidate, one_class.candidate}
+
+    def gain(number: int) -> float:
+        own = draw(np.random.default_rng([seed, 4, number])) if number else table
+        search = Trials(
+            trials.builder, own, replace(trials.settings, seed=seed + number), Bar(False)
+        )
+        try:
+            search.sketch([chosen.candidate], [classes])
+            search.sketch(baselines, [1])
+        except TorchmixError:
+            return np.nan
+        reached = [
+            max((t.merit for t in search.all() if t.k == count), default=np.nan)
+            for count in (classes, 1)
+        ]
+        return reached[0] - reached[1]
+
+    gains: dict[int, float] = {}
+    for size, margin in _BATCHES.items():
+        trials.bar.say(f"{size} samples of one population")
+        gains |= dict(forks.apart(gain, range(len(gains), size + 1)))
+        drawn = [gains[n] for n in range(1, size + 1) if np.isfinite(gains[n])]
+        beaten = len(drawn) < 3 or not gains[0] > max(drawn)
+        real = not beaten and gains[0] > np.mean(drawn) + margin * np.std(drawn, ddof=1)
+        if beaten or real:
+            break
+    return NullTest(bool(real), gains[0], drawn, classes, len(table))
+
+
+def _tuned(table: Table) -> Draw | None:
+    """For standardised units on a grid: normal draws that have their moments once standardised."""
+    if not (is_standardized(table) and table.gridded()):
+        return None
+    layout = arrange(table, Needs([CELL], [], lambda cells, units: True))
+    if not layout.grid:
+        return None
+    values = layout.grid_values(slice(None))
+    seen = ~np.isnan(values)
+    mean, root = _tune(values)
+    source = layout.source
+    if source is None:
+        cells = np.arange(values.shape[1]) if layout.columns is None else layout.columns
+        source = np.arange(len(values))[:, None] * table.values.shape[1] + cells
+
+    def draw(generator: np.random.Generator) -> Table:
+        flat = np.full(table.values.numel(), np.nan)
+        flat[source[seen]] = (mean + generator.standard_normal(values.shape) @ root.T)[seen]
+        drawn = table.values.new_tensor(flat).view(table.values.shape)
+        return restandardized(replace(table, values=drawn, steps=({"step": "standardize"},)))
+
+    return draw
+
+
+def _tune(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and a root of the covariance, by adding what the standardised draws lack."""
+    seen = np.tile(~np.isnan(values), (_TUNING_UNITS // len(values) + 1, 1))
+    noise = np.random.default_rng(0).standard_normal(seen.shape)
+    wanted_mean, wanted_covariance = mean, covariance = _moments(values)
+    for _ in range(_TUNING_STEPS):
+        sizes, axes = np.linalg.eigh(covariance)
+        sizes = sizes.clip(1e-6)
+        root = axes * np.sqrt(sizes) @ axes.T
+        tuned = mean, root
+        drawn = np.where(seen, mean + noise @ root, 0)
+        count = seen.sum(1, keepdims=True)
+        drawn = (drawn - drawn.sum(1, keepdims=True) / count.clip(1)) * seen
+        drawn /= np.sqrt((drawn**2).sum(1, keepdims=True) / (count - 1).clip(1)).clip(1e-12)
+        found_mean, found_covariance = _moments(np.where(seen, drawn, np.nan))
+        mean = mean + wanted_mean - found_mean
+        covariance = root @ root + wanted_covariance - found_covariance
+    return tuned
+
+
+def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    seen = ~np.isnan(values) * 1.0
+    mean = np.nansum(values, 0) / seen.sum(0).clip(1)
+    centered = np.nan_to_num(values - mean)
+    return mean, centered.T @ centered / (seen.T @ seen).clip(1)
