@@ -52,6 +52,9 @@ tasks <- list(
     seconds <- system.time(fit <- Mclust(as.matrix(given), verbose = FALSE))[["elapsed"]]
     data.frame(seconds = seconds, model = fit$modelName, k = fit$G, bic = -fit$bic)
   },
+  classify = function() {
+    data.frame(label = Mclust(as.matrix(given), G = 1:8, verbose = FALSE)$classification)
+  },
   mclust = function() {
     values <- as.matrix(given[names(given) != "label"])
     do.call(rbind, lapply(mclust.options("emModelNames"), function(model) {

@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
 
 import torchmix as tm
 
+from ..benchmarks.measure import run_r
+from .common import seeds
+
 Generator = np.random.Generator
 _TIED = {"covariance": tm.covariances.Spherical(tied=True)}
+_RANGE = range(1, 9)
 _SMOOTH = tm.means.BSpline(4)
 
 
@@ -97,3 +103,56 @@ SETTINGS = {
         ),
     ),
 }
+
+
+def _plain(data: tm.Profiles, setting: str, seed: int) -> np.ndarray:
+    """As `torchmix fit` does with no model flags but the family, up to K = 8."""
+    group: Any = tm.Gaussian(1, tm.means.ThinPlate())
+    if setting == "counts":
+        group = tm.NegativeBinomial(
+            1, tm.means.ThinPlate(), size_factors="median-ratio", level=True
+        )
+    trainer = tm.EMTrainer(seed=seed)
+    return tm.select(
+        tm.Mixture(group), data, components=_RANGE, trainer=trainer
+    ).best.labels.to_numpy()
+
+
+def _scikit_learn(values: np.ndarray, seed: int) -> np.ndarray:
+    """The best BIC among its four covariance types."""
+    fits = [
+        GaussianMixture(k, covariance_type=kind, random_state=seed).fit(values)
+        for kind in ("spherical", "diag", "tied", "full")
+        for k in _RANGE
+    ]
+    return np.asarray(min(fits, key=lambda fit: fit.bic(values)).predict(values))
+
+
+def compare(setting: str, real: bool, datasets: int, peers: list[str], seed: int) -> pd.DataFrame:
+    """`right` is the verdict "none" where there is one class, and else the true K.
+
+    `shortfall` is the adjusted Rand index of the true model from the truth, less the method's.
+    """
+    rows = []
+    for number, own in enumerate(seeds(seed, datasets)):
+        classes = 3 + number % 4 if real else 1
+        data, truth = SETTINGS[setting].draw(classes, np.random.default_rng(own))
+        trainer = tm.EMTrainer(seed=own)
+        found = {"analyze": tm.analyze(data, trainer=trainer).best.labels.to_numpy()}
+        if "fit" in peers:
+            found["fit"] = _plain(data, setting, own)
+        if setting not in ("slope", "counts"):
+            # A standardised row is known from all its values but one.
+            values = data.values.numpy()[:, int(setting == "serial") :]
+            if "scikit-learn" in peers:
+                found["scikit-learn"] = _scikit_learn(values, own)
+            if "Mclust" in peers:
+                found["Mclust"] = run_r("classify", pd.DataFrame(values))["label"].to_numpy()
+        model = tm.Mixture(SETTINGS[setting].true_group(classes))
+        best = adjusted_rand_score(truth, trainer.fit(model, data, truth).labels) if real else 1.0
+        for method, labels in found.items():
+            count = len(set(labels) - {-1})
+            index = adjusted_rand_score(truth, labels) if real else np.nan
+            row = {"k": count, "right": count == classes, "ari": index, "shortfall": best - index}
+            rows.append({"method": method, **row})
+    return pd.DataFrame(rows)

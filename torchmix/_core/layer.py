@@ -127,16 +127,18 @@ class Layer(nn.Module):
         positional, named = self.arguments()
         return type(self)(*map(_fresh, positional), **{k: _fresh(v) for k, v in named.items()})
 
-    def __repr__(self) -> str:
-        positional, named = self.arguments()
+    def given_arguments(self) -> dict[str, Any]:
+        """The named arguments that differ from their defaults."""
         defaults = {p.name: p.default for p in _signature(type(self).__init__)}
-        shown = [repr(value) for value in positional]
-        for name, value in named.items():
+        named = self.arguments()[1].items()
+        return {name: value for name, value in named if value != defaults[name] and value != []}
+
+    def __repr__(self) -> str:
+        required = {p.name for p in _signature(type(self).__init__) if p.default is p.empty}
+        shown = [repr(value) for value in self.arguments()[0]]
+        for name, value in self.given_arguments().items():
             text = f"{type(value).__name__}(...)" if name == "module" else repr(value)
-            if defaults[name] is inspect.Parameter.empty:
-                shown.append(text)
-            elif value != defaults[name] and value != []:
-                shown.append(f"{name}={text}")
+            shown.append(text if name in required else f"{name}={text}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def stack(

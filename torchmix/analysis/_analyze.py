@@ -205,7 +205,14 @@ class _Analyst:
             headline = "One population, as you asked. Clusters were not looked for."
         table = comparison_table(self.trials.all(), chosen, len(self.trials.table))
         return Analysis(
-            fit, verdict, self.reasons, table, stability, headline, self._labels(chosen, fit)
+            fit,
+            verdict,
+            self.reasons,
+            table,
+            stability,
+            headline,
+            self.interrupted,
+            self._labels(chosen, fit),
         )
 
     def _labels(self, chosen: Trial, fit: Fit) -> pd.DataFrame:

@@ -103,7 +103,7 @@ class Builder:
 
     def _covariance(self, candidate: Candidate) -> Covariance:
         if candidate.dependence == "full":
-            return covariances.Full(tied=True) if candidate.tied else covariances.Eigen("VEE")
+            return covariances.Full(tied=True)
         layer = covariances.CAR1 if "serial" in candidate.dependence else covariances.Spherical
         return layer(tied=candidate.tied)
 
@@ -164,5 +164,6 @@ def variations(
         others = [power] if candidate.transform == "none" else ["none", power, "spline"]
         yield from (replace(candidate, transform=t) for t in others if t != candidate.transform)
     has_variance = family in (*NORMAL, "censored") or candidate.dependence != "independent"
-    if candidate.tied and has_variance:
+    # With full covariances of their own, clusters sort the units by amplitude and not by course.
+    if candidate.tied and has_variance and candidate.dependence != "full":
         yield replace(candidate, tied=False)

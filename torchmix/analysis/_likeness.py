@@ -15,8 +15,8 @@ _AMONG_CURVES = 0.15  # the mean squared gap, over that between two random clust
 _IN_NOISE = 0.1  # the same, over the variance of the residuals
 
 
-def has_look_alikes(problem: Problem, posterior: Tensor, tied: bool) -> bool:
-    """`posterior` is [K, units], for a model of one group.
+def look_alikes(problem: Problem, posterior: Tensor, tied: bool) -> tuple[int, int] | None:
+    """The closest such pair, if there is one. `posterior` is [K, units], for a model of one group.
 
     Clusters that are not `tied` may differ in variance alone, and then need not overlap.
     """
@@ -42,4 +42,6 @@ def has_look_alikes(problem: Problem, posterior: Tensor, tied: bool) -> bool:
     similar = (gaps < _AMONG_CURVES * (weights @ gaps @ weights)) & (overlap > _OVERLAPPING)
     lost = gaps < _IN_NOISE * torch.minimum(variances[:, None], variances)
     alike = similar | (lost & (overlap > _CONFUSED) if tied else lost)
-    return bool(alike.triu(1).any())
+    if not (alike := alike.triu(1)).any():
+        return None
+    return divmod(int(gaps.masked_fill(~alike, torch.inf).argmin()), count)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +30,7 @@ Variations = Callable[[Candidate], Iterable[Candidate]]
 class Race:
     """`wanted` is the user's K. One class is always tried too, for the verdict."""
 
-    def __init__(self, trials: Trials, wanted: Collection[int] | None, values: int) -> None:
+    def __init__(self, trials: Trials, wanted: Sequence[int] | None, values: int) -> None:
         self.trials = trials
         self.wanted = wanted
         self.values = values
@@ -71,7 +71,9 @@ class Race:
         dependences = [each.candidate.dependence for each in ranked[: 1 + _RUNNERS_UP]]
 
         def rivals(leader: Candidate) -> list[Candidate]:
-            others = [replace(leader, dependence=own) for own in dependences]
+            others = [
+                replace(leader, dependence=d, tied=leader.tied or d == "full") for d in dependences
+            ]
             return [*(other for other in others if other != leader), *variations(leader)]
 
         settled = None
@@ -82,6 +84,9 @@ class Race:
         while self.trials.deepen(settled, self._near(least=2)):
             self._widen_range()
         self.trials.polish(self._leading())
+        lowest = min(self.trials.of(settled), key=lambda each: each.loss)
+        if self.wanted is None and lowest.look_alikes and lowest.k > self._leading().k + 1:
+            self.trials.merge_look_alikes(lowest)
 
     def _leading(self) -> Trial:
         leading = self.chosen()

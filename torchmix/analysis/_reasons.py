@@ -39,11 +39,14 @@ def model(race: Race, chosen: Trial) -> str:
     if not others:
         return f"The model is {words}."
     gap = others[0].loss - chosen.loss
-    rival = f"the next best ({others[0].candidate.name})"
-    margin = (
-        f"its BIC is {gap:,.0f} lower than {rival}" if gap >= 1 else f"{rival} is about as good"
-    )
-    return f"Of {len(others) + 1} models, each tried at several K, the best is {words}; {margin}."
+    rival = others[0].candidate.name
+    if gap >= 1:
+        margin = f"its BIC is {gap:,.0f} lower than that of the next best ({rival})"
+    elif gap > -1:
+        margin = f"another ({rival}) is as good"
+    else:
+        margin = f"another ({rival}) has a BIC {-gap:,.0f} lower, too little for what it adds"
+    return f"Of {len(others) + 1} models, compared at several K, the choice is {words}; {margin}."
 
 
 def count(race: Race, chosen: Trial) -> str:
@@ -78,8 +81,8 @@ def tested(test: NullTest) -> str:
         return "The clusters could not be tested against samples of one population."
     outcome = "so there is more than one" if test.real else "so chance can explain them"
     return (
-        f"On {test.units:,} units, {test.classes} clusters raise the log-likelihood of the best "
-        f"single population by {test.gain:,.0f}, against at most {max(test.drawn):,.0f} on "
+        f"On {test.units:,} units, {test.classes} clusters change the log-likelihood of the best "
+        f"single population by {test.gain:+,.0f}, against at most {max(test.drawn):+,.0f} on "
         f"{len(test.drawn)} samples of one population that were prepared as the data were, "
         f"{outcome}."
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
@@ -39,7 +39,8 @@ class Analysis:
     table: pd.DataFrame
     stability: pd.DataFrame | None
     _headline: str
-    _labels: pd.DataFrame = field(default_factory=pd.DataFrame)  # of the sample, for each K
+    _interrupted: bool
+    _labels: pd.DataFrame  # of the sample, for each K
 
     def report(self, path: PathLike) -> Path:
         """Write one HTML file that works offline."""
@@ -65,7 +66,7 @@ def comparison_table(trials: list[Trial], chosen: Trial, units: int) -> pd.DataF
             "n_parameters": trial.n_parameters,
             "bic": trial.bic,
             "singular": int(trial.singular),
-            "look_alikes": trial.look_alikes,
+            "look_alikes": trial.look_alikes is not None,
             "brief": trial.brief,
             "best": (trial.candidate, trial.k) == (chosen.candidate, chosen.k),
         }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError
@@ -21,10 +22,10 @@ from ..results._fit import Fit
 from ..selection._contest import Entrant, charge_of, search_apart
 from ..training._ladder import Ladder
 from ..training._race import by_likelihood
-from ..training._search import Search
+from ..training._search import Search, run_together
 from ..training._settings import Settings
 from ._candidates import Builder, Candidate
-from ._likeness import has_look_alikes
+from ._likeness import look_alikes
 
 _STARTS = 8
 
@@ -38,7 +39,7 @@ class Trial(NamedTuple):
     bic: float
     loss: float  # BIC, without what floors and spikes have added
     singular: bool
-    look_alikes: bool
+    look_alikes: tuple[int, int] | None
     brief: bool
 
     @property
@@ -136,6 +137,7 @@ class Trials:
         possible = [count for count in counts if count <= pilot.seeder.distinct]
         for count in set(possible) - set(searches):
             searches[count] = entrant.estimation.new_search([count], charge, pilot)
+            searches[count].iterates = True  # one class too, since no final run follows
         return possible
 
     def all(self) -> list[Trial]:
@@ -174,6 +176,27 @@ class Trials:
         self._search(trial).found.failures = 0
         ladder.improve([trial.k], 2, 2 * _STARTS, borrow=False)
 
+    def merge_look_alikes(self, trial: Trial) -> None:
+        """Merge them pair by pair. A sound result stands in for a better optimum that is not."""
+        candidate = trial.candidate
+        entrant = self._entrants[candidate]
+        search = self._search(trial)
+        while trial.look_alikes is not None:
+            first, second = trial.look_alikes
+            posterior = search.log_joint().softmax(0)
+            posterior[first] += posterior[second]
+            merged = torch.cat([posterior[:second], posterior[second + 1 :]])
+            count = trial.k - 1
+            search = entrant.estimation.new_search([count], search.charge, self._pilots[candidate])
+            search.iterates = True
+            run_together([search], [merged[None]], 1, fresh=True)
+            if search.best is None:
+                return
+            trial = _trial(candidate, count, search)
+        present = [each for each in self.of(candidate) if each.k == trial.k and each.sound]
+        if trial.sound and all(trial.loss < each.loss - 1 for each in present):
+            entrant.ladder.searches[trial.k] = search
+
     def as_fit(self, trial: Trial) -> Fit:
         """Of the sample."""
         return self._entrants[trial.candidate].estimation.finish(self._search(trial), brief=True)
@@ -203,6 +226,6 @@ def _trial(candidate: Candidate, count: int, search: Search) -> Trial:
         bic=charge - 2 * reached,
         loss=charge - 2 * (reached - discount),
         singular=singular,
-        look_alikes=has_look_alikes(problem, posterior, candidate.tied),
+        look_alikes=look_alikes(problem, posterior, candidate.tied),
         brief=True,
     )

@@ -61,6 +61,28 @@ def _root(
 
 # fmt: off
 @app.command()
+def analyze(
+    file: o.Table, out: o.Out,
+    unit: o.Unit = None, time: o.Time = None, times: o.Times = None, no_time: o.NoTime = False,
+    value: o.Value = None, replicate: o.Replicate = None, samples: o.Samples = None,
+    columns: o.Columns = None, transpose: o.Transpose = False, duplicates: o.Duplicates = None,
+    sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
+    decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
+    time_columns: o.TimeColumns = None, levels: o.Levels = None,
+    log: o.Log = False, pseudocount: o.Pseudocount = None, top: o.Top = None,
+    standardize: o.Standardize = False,
+    shape: o.Shape = None, family: o.ChosenFamily = None, transform: o.ChosenTransform = None,
+    dependence: o.Dependence = None, components: o.ChosenComponents = None,
+    seed: o.Seed = 0, device: o.Device = None,
+    overwrite: o.Overwrite = False, threshold: o.Threshold = None, impute: o.Impute = False,
+    figures: o.Figures = "png", quiet: o.Quiet = False,
+) -> None:
+    """Choose the model and K, test whether the clusters are real, and write the results."""
+    given = dict(locals())
+    _load_commands().run_analyze(given)
+
+
+@app.command()
 def fit(
     file: o.Table, out: o.Out, components: o.Components = None,
     unit: o.Unit = None, time: o.Time = None, times: o.Times = None, no_time: o.NoTime = False,
@@ -89,7 +111,7 @@ def fit(
     overwrite: o.Overwrite = False, threshold: o.Threshold = None, impute: o.Impute = False,
     bmv: o.Bmv = None, figures: o.Figures = "png", quiet: o.Quiet = False,
 ) -> None:
-    """Cluster the units of a file, and write tables, figures and a report."""
+    """Cluster the units of a file with the model that you give, and write the results."""
     given = dict(locals())
     _load_commands().run_fit(given)
 
@@ -137,7 +159,7 @@ def demo(
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Cluster a simulated time course."""
+    """Analyze a simulated time course."""
     given = dict(locals())
     _load_commands().run_demo(given)
 

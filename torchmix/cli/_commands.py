@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import textwrap
 from dataclasses import replace
@@ -12,15 +13,21 @@ from typing import Any
 from .._core.errors import TorchmixError, listing, number, one_of, plural, whole_number
 from .._core.files import atomic
 from .._model import Mixture
+from ..analysis._analyze import analyze
+from ..analysis._result import Analysis
+from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles
 from ..fitting._trainer import EMTrainer
 from ..mixture._complexity import varied_group
 from ..report._style import FORMATS
+from ..results._fit import Fit
 from ..results._saved import load
 from ..selection._select import CRITERIA, Selection, select
 from . import _input, _models, _output
 from ._flags import Flags
+from ._options import DEPENDENCES, FAMILIES, TRANSFORMS
 from ._wording import as_flags
+from ._yaml import read_model
 
 _TRAINER = (
     "seed",
@@ -65,16 +72,76 @@ def _threshold(flags: Flags) -> float | None:
     return number("--threshold", flags.take("threshold"), 0, 1, closed=True)
 
 
+def _extras(flags: Flags) -> _output.Extras:
+    figures = one_of("--figures", flags.take("figures"), FORMATS)
+    return _output.Extras(figures, _threshold(flags), flags.take("impute", False))
+
+
+def _read(flags: Flags, say: _Printer) -> Profiles:
+    data = _input.read_file(flags)
+    say(_input.describe(data, full=False) + "\n")
+    return _input.preprocess(data, flags)
+
+
+def run_analyze(given: dict[str, Any]) -> None:
+    flags = Flags(given)
+    say = _Printer(flags.take("quiet", False))
+    out = flags.take("out")
+    overwrite = flags.take("overwrite", False)
+    extras = _extras(flags)
+    counts = _models.parse_components(flags.take("components")) if "components" in flags else None
+    options = {"family": FAMILIES, "transform": ("none", *TRANSFORMS), "dependence": DEPENDENCES}
+    choices = {
+        name: _models.choice(f"--{name}", text, options[name])
+        for name, text in flags.take_all(options).items()
+    }
+    shape = flags.take("shape")
+    trainer = EMTrainer(**flags.take_all(_TRAINER), progress=False if say.quiet else "auto")
+    _output.check_folder(out, overwrite)
+    data = _read(flags, say)
+    flags.finish("with these options")
+    analysis = analyze(data, shape, counts, trainer, **choices)
+    with _output.staged(out, overwrite, given["file"]) as folder:
+        _output.write_results(analysis, folder, extras)
+    _give_verdict(analysis, out, say)
+
+
+def _give_verdict(analysis: Analysis, out: Path, say: _Printer) -> None:
+    say(repr(replace(analysis, reasons=[as_flags(each) for each in analysis.reasons])) + "\n")
+    if analysis.best.n_components > 1:
+        say(str(analysis.best.summary()).split("\n\n")[1] + "\n")
+    say.notes(analysis.best.warnings)
+    if failed := analysis.best.check().query("not passed")["check"].tolist():
+        say.notes([f"Even this model fails some checks ({', '.join(failed)}); see the report."])
+    _point_to(out, say, analysis._interrupted)
+
+
+def _point_to(out: Path, say: _Printer, interrupted: bool) -> None:
+    say(f"Results are in {out}. Open {out / 'report.html'} in a browser.")
+    if interrupted:
+        raise SystemExit(130)
+
+
+def _say_failed_checks(fit: Fit, say: _Printer) -> None:
+    failed = fit.check().query("not passed")
+    for row in failed.to_dict("records"):
+        expected = (
+            "" if math.isnan(row["expected"]) else f", where the model gives {row['expected']:.2f}"
+        )
+        text = (
+            f"Failed check: {row['meaning']} is {row['figure']:.2f}{expected}. Try {row['flags']}."
+        )
+        say(textwrap.fill(text, 96, subsequent_indent="      ", break_on_hyphens=False))
+    if len(failed):
+        say("Clusters may only make up for a misfit. torchmix analyze looks for a model that fits.")
+
+
 def run_fit(given: dict[str, Any]) -> None:
     flags = Flags(given)
     say = _Printer(flags.take("quiet", False))
     out = flags.take("out")
     overwrite = flags.take("overwrite", False)
-    extras = _output.Extras(
-        one_of("--figures", flags.take("figures"), FORMATS),
-        _threshold(flags),
-        flags.take("impute", False),
-    )
+    extras = _extras(flags)
     counts = _models.parse_components(flags.take("components")) if "components" in flags else None
     criterion = one_of("--criterion", flags.take("criterion", "bic"), CRITERIA)
     replicates = whole_number("--bmv", flags.take("bmv"), 2) if "bmv" in flags else None
@@ -83,11 +150,15 @@ def run_fit(given: dict[str, Any]) -> None:
         raise TorchmixError("--starts cannot be used with --init, which is the only start.")
     trainer = EMTrainer(**flags.take_all(_TRAINER), progress=False if say.quiet else "auto")
     _output.check_folder(out, overwrite)
-    data = _input.read_file(flags)
-    say(_input.describe(data, full=False) + "\n")
-    data = _input.preprocess(data, flags)
+    data = _read(flags, say)
     if "model" in flags:
-        model = _models.from_yaml(flags.take("model"))
+        model, steps, saved = read_model(flags.take("model"))
+        data = data if steps is None else Profiles(repeat_steps(data._table, steps))
+        if saved is not None and counts is None and init is None and trainer.starts == "auto":
+            if saved.exists():
+                init = load(saved)
+            else:
+                say.notes([f"{saved} is not there to start from, so the fit is searched anew."])
         counts = counts or [model._density.sizes[varied_group(model._density)]]
         flags.finish("with --model")
     else:
@@ -111,14 +182,14 @@ def _single_fit(
     data: Profiles,
     trainer: EMTrainer,
     counts: list[int] | None,
-    init: str | None,
+    init: str | Fit | None,
     criterion: str,
 ) -> Selection:
-    labels = None
+    labels: Any = init
     density = model._density
     place = varied_group(density)
     varied = density.groups[place]
-    if init is not None:
+    if isinstance(init, str):
         if init not in data.units:
             raise TorchmixError(
                 f"--init {init!r} is no annotation of the units. "
@@ -144,9 +215,8 @@ def _conclude(selection: Selection, out: Path, say: _Printer) -> None:
     head, _, _ = str(selection.best.summary()).partition("\n\nNote: ")
     say(head + "\n")
     say.notes(selection.best.warnings + selection.warnings)
-    say(f"Results are in {out}. Open {out / 'report.html'} in a browser.")
-    if any(fit.stop_reason == "interrupted" for fit in selection.fits.values()):
-        raise SystemExit(130)
+    _say_failed_checks(selection.best, say)
+    _point_to(out, say, any(fit.stop_reason == "interrupted" for fit in selection.fits.values()))
 
 
 def run_demo(given: dict[str, Any]) -> None:
@@ -164,14 +234,13 @@ def run_demo(given: dict[str, Any]) -> None:
     source = {"file": "simulated data", "layout": "simulated time course", "time_unit": "h"}
     data = Profiles(replace(data._table, source=source).noted(note))
     say(_input.describe(data, full=False) + "\n")
-    model = _models.from_flags(Flags({}), data)
-    selection = select(model, data, components=range(2, 10), trainer=trainer)
+    analysis = analyze(data, trainer=trainer)
     with _output.staged(out, given["overwrite"]) as folder:
-        _output.write_results(selection, folder, _output.Extras())
+        _output.write_results(analysis, folder, _output.Extras())
         wide = data.to_frame().pivot(index="unit", columns="time", values="value").round(4)
         wide = wide.rename(columns="{:g}h".format).reset_index()
         _output.write_csv(wide, folder / "simulated.csv")
-    _conclude(selection, out, say)
+    _give_verdict(analysis, out, say)
 
 
 def run_predict(given: dict[str, Any]) -> None:

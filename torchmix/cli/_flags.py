@@ -13,7 +13,7 @@ class Flags:
         self._left = {
             name: value
             for name, value in given.items()
-            if value is not None and (value is not False or name == "level")
+            if value is not None and (value is not False or name in ("level", "shape"))
         }
 
     def __contains__(self, name: str) -> bool:
@@ -28,4 +28,4 @@ class Flags:
     def finish(self, context: str) -> None:
         if self._left:
             flags = ", ".join("--" + name.replace("_", "-") for name in self._left)
-            raise TorchmixError(f"{flags} cannot be used {context}. See torchmix fit --help.")
+            raise TorchmixError(f"{flags} cannot be used {context}. See --help.")

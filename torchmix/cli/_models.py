@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from .. import covariances, means, transforms
@@ -13,7 +12,6 @@ from .._core.errors import TorchmixError, one_of, whole_number
 from .._model import Mixture
 from ..components._gaussian import Gaussian
 from ..components._generalized import Generalized
-from ..components._group import Group
 from ..components._noise import NormalNoise, UniformNoise
 from ..components._offsets import default_size_factors
 from ..components._student import StudentT
@@ -49,28 +47,6 @@ def parse_components(text: str) -> list[int]:
 def default_components(data: Profiles) -> list[int]:
     """Up to 20 for genes on a grid and 8 for irregular visits, with five units for each."""
     return list(range(1, max(1, min(20 if data._table.gridded() else 8, len(data) // 5)) + 1))
-
-
-def from_yaml(path: Path) -> Mixture:
-    from hydra.utils import instantiate
-    from omegaconf import OmegaConf
-
-    try:
-        model = instantiate(OmegaConf.load(path), _convert_="all")
-    except OSError:
-        raise
-    except Exception as error:  # YAML's, OmegaConf's and Hydra's errors have no common base
-        cause = error.__cause__ if isinstance(error.__cause__, TorchmixError) else error
-        raise TorchmixError(
-            f"Cannot build the model in {path}: {' '.join(str(cause).split())}"
-        ) from None
-    if isinstance(model, Group):
-        return Mixture(model)
-    if not isinstance(model, Mixture):
-        raise TorchmixError(
-            f"{path} must describe a model: start it with '_target_: torchmix.Mixture'."
-        )
-    return model
 
 
 def _layer(module: Any, name: str) -> Any:

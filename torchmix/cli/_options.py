@@ -12,6 +12,7 @@ FAMILIES = (
     *("censored", "ordinal"),
 )
 TRANSFORMS = ("box-cox", "yeo-johnson", "spline")
+DEPENDENCES = ("independent", "intercept", "slope", "serial", "intercept-serial", "full")
 MEANS = (
     *("thin-plate", "p-spline", "cyclic-spline", "b-spline", "natural-spline", "truncated-power"),
     *("polynomial", "sinusoid", "free", "constant"),
@@ -126,6 +127,21 @@ ZeroInflation = Annotated[
 ]
 Dispersion = Annotated[
     Text, _flag("Counts", "The negative binomial's: by component (default) or abundance.")
+]
+
+Shape = Annotated[
+    bool | None,
+    _flag(
+        "Choices", "Ignore each unit's level and amplitude. Default: chosen.", "--shape/--no-shape"
+    ),
+]
+ChosenFamily = Annotated[Text, _flag("Choices", f"{', '.join(FAMILIES)}. Default: chosen.")]
+ChosenTransform = Annotated[
+    Text, _flag("Choices", f"none, {', '.join(TRANSFORMS)}. Default: chosen.")
+]
+Dependence = Annotated[Text, _flag("Choices", f"{', '.join(DEPENDENCES)}. Default: chosen.")]
+ChosenComponents = Annotated[
+    Text, _flag("Choices", "K, or a range such as 2:8. Default: chosen.", "-k", "--components")
 ]
 
 Criterion = Annotated[Text, _flag("Fitting", "bic (default), bic_units, aic, icl or heldout.")]

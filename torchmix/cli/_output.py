@@ -15,17 +15,29 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import TorchmixError
+from ..analysis._result import Analysis
 from ..report._figures import report_figures
 from ..report._methods import methods
 from ..report._page import write_report
 from ..report._style import FORMATS, rendered
 from ..results._curves import Curves
+from ..results._fit import Fit
 from ..results._outcome_scale import has_categories, has_transform, transform_band
 from ..results._scores import Prediction
 from ..selection._select import Selection
+from ._yaml import write_model
 
 MODEL_FILE = "model.torchmix"
-_FIGURES = ("profiles", "heatmap", "certainty", "selection", "categories", "transform")
+_FIGURES = (
+    "profiles",
+    "heatmap",
+    "certainty",
+    "selection",
+    "categories",
+    "transform",
+    "residuals",
+    "splits",
+)
 _TABLES = (
     "assignments",
     "curves",
@@ -36,11 +48,13 @@ _TABLES = (
     "simulated",
     "categories",
     "transform",
+    "checks",
+    "stability",
 )
 _RESULTS = [
     *(f"{name}.csv" for name in _TABLES),
     *(f"{name}.{ending}" for name in _FIGURES for ending in FORMATS),
-    *("summary.json", "report.html", MODEL_FILE),
+    *("summary.json", "report.html", "model.yaml", MODEL_FILE),
 ]
 
 
@@ -108,15 +122,22 @@ def assignments(result: Prediction, threshold: float | None) -> pd.DataFrame:
     return pd.concat([labels, probabilities], axis=1).rename_axis("unit").reset_index()
 
 
-def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
-    fit = selection.best
+def write_results(result: Selection | Analysis, folder: Path, extras: Extras) -> None:
+    fit = result.best
+    selection = result if isinstance(result, Selection) else None
+    analysis = result if isinstance(result, Analysis) else None
     uncertainty = fit._uncertainty_if_any()
     tables = {
         "assignments": assignments(fit, extras.threshold),
         "curves": Curves(fit._density, None, None).long(uncertainty, 0.95),
         "parameters": fit.parameters(),
-        "selection": selection.table,
+        "selection": result.table,
+        "checks": fit.check(),
     }
+    if analysis is not None:
+        write_model(fit, folder / "model.yaml", MODEL_FILE)
+        if analysis.stability is not None:
+            tables["stability"] = analysis.stability.reset_index()
     if extras.impute:
         missing = fit.data.values.isnan().flatten().numpy()
         tables["imputed"] = (
@@ -132,15 +153,17 @@ def write_results(selection: Selection, folder: Path, extras: Extras) -> None:
         write_csv(table, folder / f"{name}.csv")
     pictures = {
         name: rendered(figure, folder / f"{name}.{extras.figures}")
-        for name, figure in report_figures(fit, selection)
+        for name, figure in report_figures(fit, selection, analysis)
     }
-    (folder / "summary.json").write_text(json.dumps(_summary(selection), indent=2) + "\n")
+    summary = _summary(fit, selection)
+    if analysis is not None:
+        summary = {"verdict": analysis.verdict, "reasons": analysis.reasons, **summary}
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     fit.save(folder / MODEL_FILE)
-    write_report(fit, folder / "report.html", selection, pictures)
+    write_report(fit, folder / "report.html", selection, analysis, pictures)
 
 
-def _summary(selection: Selection) -> dict[str, Any]:
-    fit = selection.best
+def _summary(fit: Fit, selection: Selection | None) -> dict[str, Any]:
     numbers = ("n_components", "log_likelihood", "n_parameters", "aic", "bic", "bic_units", "icl")
     return {
         "file": fit._data(None).source.get("file"),
@@ -148,14 +171,15 @@ def _summary(selection: Selection) -> dict[str, Any]:
         "n_units": fit._scores.n_units,
         "n_values": fit._scores.n_values,
         **{name: getattr(fit, name) for name in (*numbers, "converged", "stop_reason")},
-        "criterion": selection.criterion,
+        "criterion": "bic" if selection is None else selection.criterion,
         "weights": fit.weights.tolist(),
         "edf": fit.edf.tolist(),
         "relative_entropy": fit.diagnostics().relative_entropy,
         "seed": fit._record.settings["seed"],
         "search": fit._record.search,
         "dropped": fit._record.dropped,
-        "warnings": fit.warnings + selection.warnings,
+        "warnings": fit.warnings + ([] if selection is None else selection.warnings),
+        "failed_checks": fit.check().query("not passed")["check"].tolist(),
         "methods": methods(fit, selection),
         "versions": fit._record.versions,
     }

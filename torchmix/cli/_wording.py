@@ -10,13 +10,14 @@ _ARGUMENTS = (
     "unit|time|value|replicate|samples|columns|duplicates|sheet|encoding|decimal|"
     "missing|names|time_columns|levels|"
     "shared|membership|trials|max_iter|min_weight|covariance|smoothing|size_factors|device|"
-    "random|nodes|lower|upper|zero_inflation|dispersion|transform"
+    "random|nodes|lower|upper|zero_inflation|dispersion|transform|dependence"
 )
 
 
 def as_flags(message: str) -> str:
     """The library names its arguments; here they are flags."""
     message = message.replace("time=False", "--no-time").replace("level=True", "--level")
+    message = message.replace("shape=True", "--shape").replace("shape=False", "--no-shape")
     message = message.replace("Give them with time=", "Give them with --times")
     message = message.replace("log().standardize()", "--log --standardize")
     message = re.sub(r"\bmissing=\[(.*?)\]", _as_codes, message)

@@ -10,12 +10,15 @@ from matplotlib.ticker import MaxNLocator
 
 from .._core.errors import one_of
 from .._core.files import PathLike
+from ..analysis._result import Analysis
 from ..results._fit import Fit
 from ..results._outcome_scale import has_categories, has_transform
 from ..selection._select import Selection
+from ._analysis import comparison, splits
 from ._heatmap import heatmap
 from ._outcome import categories, transform
 from ._profiles import profiles
+from ._residuals import residuals
 from ._style import COLORS, MARKERS, line_style, new_figure, saved, text, tidy
 
 _TITLES = {
@@ -71,6 +74,7 @@ KINDS = {
     "profiles": profiles,
     "heatmap": heatmap,
     "certainty": certainty,
+    "residuals": residuals,
     "history": history,
     "categories": categories,
     "transform": transform,
@@ -81,7 +85,9 @@ def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
     return saved(KINDS[one_of("kind", kind, KINDS)](fit), path)
 
 
-def report_figures(fit: Fit, selection: Selection | None) -> Iterator[tuple[str, Figure]]:
+def report_figures(
+    fit: Fit, selection: Selection | None, analysis: Analysis | None = None
+) -> Iterator[tuple[str, Figure]]:
     """The figures that the report shows, by name."""
     yield "profiles", profiles(fit)
     if has_categories(fit._density):
@@ -91,6 +97,11 @@ def report_figures(fit: Fit, selection: Selection | None) -> Iterator[tuple[str,
     yield "certainty", certainty(fit)
     if fit._table is not None:
         yield "heatmap", heatmap(fit)
+        yield "residuals", residuals(fit)
+    if analysis is not None and len(analysis.table) > 1:
+        yield "selection", comparison(analysis)
+    if analysis is not None and analysis._labels.shape[1] > 1:
+        yield "splits", splits(analysis)
     if selection is not None and len(selection.table) > 1:
         yield "selection", plot_selection(selection, None)
 

@@ -15,9 +15,12 @@ from PIL import Image
 
 from .._core.errors import TorchmixWarning
 from .._core.files import PathLike, atomic
+from ..analysis._result import Analysis
 from ..results._fit import Fit
 from ..results._summary import facts
 from ..selection._select import Selection
+from ._analysis import leading_rows
+from ._checklist import checklist, is_cohort
 from ._figures import report_figures
 from ._methods import methods
 from ._style import DPI, rendered
@@ -51,18 +54,46 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
+def _table(frame: pd.DataFrame, marked: int | None = None) -> dict[str, Any]:
     rows = [[_cell(value) for value in row] for row in frame[:_TABLE_ROWS].itertuples(index=False)]
     return {
         "header": [name.replace("_", " ") for name in frame.columns],
+        "kinds": ["" if column.dtype.kind in "fiub" else "words" for _, column in frame.items()],
         "rows": rows,
         "total": len(frame),
+        "marked": marked,
     }
 
 
-def _varying(table: pd.DataFrame) -> pd.DataFrame:
+def _compared(selection: Selection | None, analysis: Analysis | None) -> dict[str, Any] | None:
+    """With the chosen row first, so that it is never scrolled out of sight."""
+    if analysis is not None:
+        return _table(leading_rows(analysis.table), 0) if len(analysis.table) > 1 else None
+    if selection is None or len(selection.table) == 1:
+        return None
+    table = selection.table.sort_values("best", ascending=False, kind="stable")
     constant = [name for name in ("model", "singular", "brief") if table[name].nunique() == 1]
-    return table.drop(columns=constant)
+    return _table(table.drop(columns=constant), 0)
+
+
+def _checks(fit: Fit) -> dict[str, Any] | None:
+    if fit._table is None:
+        return None
+    table = fit.check()
+    advice = (table["remedy"] + "; on the command line, " + table["flags"]).where(
+        ~table["passed"], ""
+    )
+    result = table["passed"].map({True: "passed", False: "FAILED"})
+    shown = table[["check", "meaning", "figure", "expected"]].round(3)
+    return _table(shown.assign(result=result, remedy=advice))
+
+
+def _classes(fit: Fit, analysis: Analysis | None) -> pd.DataFrame:
+    classes = fit.diagnostics().classes.assign(edf=fit.edf)
+    if analysis is not None and analysis.stability is not None:
+        classes = classes.join(analysis.stability[["jaccard"]])
+        classes["stable"] = analysis.stability["stable"].map({True: "yes", False: "no"})
+    return classes.reset_index().rename(columns={"component": "cluster"})
 
 
 def _units(fit: Fit) -> dict[str, Any]:
@@ -85,6 +116,7 @@ def write_report(
     fit: Fit,
     path: PathLike,
     selection: Selection | None,
+    analysis: Analysis | None = None,
     pictures: dict[str, np.ndarray] | None = None,
 ) -> Path:
     """`pictures` holds the pixels of `report_figures`, if they have been rendered already."""
@@ -92,9 +124,11 @@ def write_report(
         warnings.simplefilter("ignore", TorchmixWarning)  # the table's notes say the same
         parameters = fit.parameters()
     if pictures is None:
-        pictures = {name: rendered(figure) for name, figure in report_figures(fit, selection)}
+        pictures = {
+            name: rendered(figure) for name, figure in report_figures(fit, selection, analysis)
+        }
     images = {name: _image(pixels) for name, pixels in pictures.items()}
-    compared = selection is not None and len(selection.table) > 1
+    failed = [] if fit._table is None else fit.check().query("not passed")["check"].tolist()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchmix.report", "."),
         autoescape=True,
@@ -108,8 +142,13 @@ def write_report(
         facts=facts(fit._overview()),
         notes=fit.warnings + (selection.warnings if selection is not None else []),
         images=images,
-        classes=_table(fit.diagnostics().classes.assign(edf=fit.edf).reset_index()),
-        selection=_table(_varying(selection.table)) if selection is not None and compared else None,
+        headline=None if analysis is None else analysis._headline,
+        reasons=[] if analysis is None else analysis.reasons,
+        failed=failed,
+        checks=_checks(fit),
+        checklist=_table(checklist(analysis)) if analysis is not None and is_cohort(fit) else None,
+        classes=_table(_classes(fit, analysis)),
+        selection=_compared(selection, analysis),
         parameters=_table(parameters),
         units=_units(fit),
         methods=methods(fit, selection),

@@ -87,12 +87,16 @@ def facts(overview: Overview) -> dict[str, str]:
         "Entropy": f"{diagnostics.relative_entropy:.3f} (1 is a certain assignment)",
     }
     if diagnostics.starts > 1:
-        found["Search"] = (
-            f"{diagnostics.starts} starts; {diagnostics.starts_at_best} of the "
-            f"{diagnostics.starts_finished} that were finished reached the best optimum; "
-            f"{plural(diagnostics.moves_accepted, 'move')} improved on them"
-        )
+        found["Search"] = _search(diagnostics)
     return found
+
+
+def _search(diagnostics: Diagnostics) -> str:
+    starts = plural(diagnostics.starts, "start")
+    if diagnostics.starts_at_best:
+        return f"{starts}, of which {diagnostics.starts_at_best} led to this solution"
+    moves = plural(diagnostics.moves_accepted, "step")
+    return f"{starts}, then {moves} that improved on them by splitting, merging or moving a cluster"
 
 
 def class_table(overview: Overview) -> pd.DataFrame:

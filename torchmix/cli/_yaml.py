@@ -1,0 +1,81 @@
+"""Models as YAML files, in the form that Hydra instantiates."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._core.errors import TorchmixError
+from .._core.layer import Layer
+from .._model import Mixture
+from ..components._group import Group
+from ..results._fit import Fit
+from ..results._writing import describe
+
+_HEADER = """\
+# torchmix fit FILE --model model.yaml repeats this fit, given the same input flags.
+# `preprocessing` needs no flags. Without `init`, or with -k or --starts, the search starts anew.
+"""
+
+
+class ModelFile(NamedTuple):
+    model: Mixture
+    steps: list[dict[str, Any]] | None  # of the preprocessing
+    init: Path | None  # a saved fit to start from
+
+
+def read_model(path: Path) -> ModelFile:
+    from hydra.utils import instantiate
+    from omegaconf import OmegaConf
+
+    try:
+        config = OmegaConf.to_container(OmegaConf.load(path), resolve=True)
+        extras = config if isinstance(config, dict) else {}
+        steps = extras.pop("preprocessing", None)
+        steps = None if steps is None else [_step(**step) for step in steps]
+        init = None if "init" not in extras else path.parent / extras.pop("init")
+        model = instantiate(config, _convert_="all")
+    except OSError:
+        raise
+    except Exception as error:  # YAML's, OmegaConf's and Hydra's errors have no common base
+        cause = error.__cause__ if isinstance(error.__cause__, TorchmixError) else error
+        raise TorchmixError(
+            f"Cannot build the model in {path}: {' '.join(str(cause).split())}"
+        ) from None
+    model = Mixture(model) if isinstance(model, Group) else model
+    if not isinstance(model, Mixture):
+        raise TorchmixError(
+            f"{path} must describe a model: start it with '_target_: torchmix.Mixture'."
+        )
+    return ModelFile(model, steps, init)
+
+
+def _step(step: str, **options: float) -> dict[str, Any]:
+    if step == "log" and set(options) <= {"base", "pseudocount"}:
+        return {"step": step, "base": 2.0, "pseudocount": 1.0} | options
+    if step == "standardize" and not options:
+        return {"step": step}
+    raise TorchmixError("A step of `preprocessing` is log (base, pseudocount) or standardize.")
+
+
+def write_model(fit: Fit, path: Path, init: str) -> None:
+    from omegaconf import OmegaConf
+
+    config = {
+        "_target_": "torchmix.Mixture",
+        "_args_": [_config(group) for group in fit._density.groups],
+        "preprocessing": fit._density.frozen.steps,
+        "init": init,
+    }
+    path.write_text(_HEADER + OmegaConf.to_yaml(config), encoding="utf-8")
+
+
+def _config(value: Any) -> Any:
+    """With the arguments that differ from their defaults."""
+    if isinstance(value, list):
+        return [_config(item) for item in value]
+    if not isinstance(value, Layer):
+        return value.replace("${", r"\${") if isinstance(value, str) else value
+    name = describe(value)["layer"].replace("covariances.RandomEffects", "RandomEffects")
+    given = {key: _config(item) for key, item in value.given_arguments().items()}
+    return {"_target_": f"torchmix.{name}", **given}
