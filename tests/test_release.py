@@ -25,6 +25,7 @@ from .zoo import MODULES, fitted
 
 FIXTURES = Path(__file__).parent / "fixtures"
 WITH_METHODS = (
+    tm.Analysis,
     tm.Profiles,
     tm.Prediction,
     tm.Fit,
@@ -32,7 +33,15 @@ WITH_METHODS = (
     tm.EMTrainer,
     tm.sklearn.MixtureEstimator,
 )
-RETURNED = (tm.Profiles, tm.Prediction, tm.Fit, tm.Selection, tm.TorchmixError, tm.TorchmixWarning)
+RETURNED = (
+    tm.Analysis,
+    tm.Profiles,
+    tm.Prediction,
+    tm.Fit,
+    tm.Selection,
+    tm.TorchmixError,
+    tm.TorchmixWarning,
+)
 
 
 def call(name, function):
@@ -63,6 +72,7 @@ def surface():
             for member in (m for m in members if not m.startswith(("_", "set_"))):
                 found = getattr(value, member)
                 yield call(f"{path}.{member}", found) if callable(found) else f"{path}.{member}"
+    yield from (f"Analysis.{f.name}" for f in dataclasses.fields(tm.Analysis) if f.name[0] != "_")
     for record in (Diagnostics, Information, Iteration, Result):
         yield from (f"{record.__name__}.{field.name}" for field in dataclasses.fields(record))
     for name, command in typer.main.get_command(app).commands.items():

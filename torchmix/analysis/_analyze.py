@@ -36,6 +36,7 @@ _VALUES = 60_000
 _LEAST_UNITS = 20
 _LEAST_VALUES = 50
 _RESAMPLES = 16
+_DEAR_TOL = 1e-7
 _SHOWN_BEYOND = 2  # K above the chosen one, in the figure of the splits
 
 
@@ -123,7 +124,7 @@ class _Analyst:
         self.interrupted |= fit.stop_reason == "interrupted"
         if fit.n_components > 1 and self.decidable and not self.interrupted:
             try:
-                stability = self._stability(fit)
+                stability = self._stability(fit, chosen.candidate.dear)
             except KeyboardInterrupt:
                 self.interrupted = True
         return self._conclude(chosen, fit, stability)
@@ -163,6 +164,8 @@ class _Analyst:
         model = self.plan.builder.model(chosen.candidate, chosen.k)
         data = Profiles(self.plan.builder.table)
         trainer = self.trainer
+        if chosen.candidate.dear and trainer.tol == EMTrainer.tol:
+            trainer = replace(trainer, tol=_DEAR_TOL)
         if self.interrupted:
             trainer = replace(trainer, max_iter=0, devices=1)
         if chosen.k == 1:
@@ -178,12 +181,13 @@ class _Analyst:
         fit._record.warnings.extend(_notes.of_search(fit._record.search, brief=False))
         return fit
 
-    def _stability(self, fit: Fit) -> pd.DataFrame:
+    def _stability(self, fit: Fit, dear: bool) -> pd.DataFrame:
         self.bar.say("resampling")
-        rules = replace(bootstrap_rules(fit), tol=1e-5, max_iter=60, slow=1e-2)
+        rules = replace(bootstrap_rules(fit), tol=1e-5, max_iter=30 if dear else 60, slow=1e-2)
+        resamples, starts = (_RESAMPLES // 2, 0) if dear else (_RESAMPLES, 1)
         dataset = dataset_for(fit._density, self.trials.table)
         with cores.by_block(dataset.device):
-            table = stability_on(fit, dataset, _RESAMPLES, 1, self.trainer.seed, rules)
+            table = stability_on(fit, dataset, resamples, starts, self.trainer.seed, rules)
         return table.assign(stable=table["jaccard"] >= _reasons.JACCARD)
 
     def _conclude(self, chosen: Trial, fit: Fit, stability: pd.DataFrame | None) -> Analysis:

@@ -64,6 +64,11 @@ class Candidate:
         words += [self.transform] * (self.transform != "none")
         return ", ".join(words + ["zero-inflated"] * self.inflated + ["untied"] * (not self.tied))
 
+    @property
+    def dear(self) -> bool:
+        """Its random effects need a quadrature, which costs some thirty times a normal model."""
+        return self.family not in NORMAL and self.dependence != "independent"
+
     def in_words(self) -> str:
         family = "zero-inflated " * self.inflated + FAMILIES[self.family][1]
         parts = [DEPENDENCE[self.dependence], TRANSFORMS[self.transform][1]]

@@ -64,7 +64,9 @@ class Race:
     def run(self, entrants: Sequence[Candidate], variations: Variations) -> None:
         """Every entrant gets a sketch at a few K. Rivals then start from the leader's clusters."""
         counts = self.counts
-        self.trials.sketch(entrants, sorted({1, counts[len(counts) // 2 - 1], counts[-1]}))
+        dear = any(each.dear for each in entrants)
+        few = {1, counts[len(counts) // 2 - 1]}
+        self.trials.sketch(entrants, sorted(few if dear and len(few) > 1 else {*few, counts[-1]}))
         if not (ranked := self.ranked(entrants)):
             return
         self.leader = ranked[0].candidate
@@ -81,9 +83,10 @@ class Race:
             settled = self.leader
             self._widen_range()
             self._challenge(rivals)
-        while self.trials.deepen(settled, self._near(least=2)):
+        while self.trials.deepen(settled, self._near(least=2, reach=int(not settled.dear))):
             self._widen_range()
-        self.trials.polish(self._leading())
+        if not settled.dear:
+            self.trials.polish(self._leading())
         lowest = min(self.trials.of(settled), key=lambda each: each.loss)
         if self.wanted is None and lowest.look_alikes and lowest.k > self._leading().k + 1:
             self.trials.merge_look_alikes(lowest)
@@ -93,9 +96,9 @@ class Race:
         assert leading is not None
         return leading
 
-    def _near(self, least: int) -> list[int]:
+    def _near(self, least: int, reach: int = 1) -> list[int]:
         count = self._leading().k
-        return [k for k in (count - 1, count, count + 1) if k >= least]
+        return list(range(max(count - reach, least), count + reach + 1))
 
     def _challenge(self, rivals: Variations) -> None:
         """Follow the best rival while one wins. A change that lost is not tried again."""

@@ -79,7 +79,7 @@ class Trials:
         """Several starts at each K that has had no glance, and some from its neighbours."""
         new = [count for count in counts if (candidate, count) not in self._glanced]
         self._glanced.update((candidate, count) for count in new)
-        self._search_apart([candidate], new, Ladder.glance)
+        self._search_apart([candidate], new, _sketch if candidate.dear else Ladder.glance)
 
     def _search_apart(
         self,
@@ -119,7 +119,8 @@ class Trials:
         ]
         tasks = [(candidate.name, [count]) for count in new[::-1]]
         named = {candidate.name: entrant}
-        for _ in search_apart(named, tasks, lambda ladder, own: ladder.deepen(own, 1, _STARTS)):
+        starts = _STARTS // 2 if candidate.dear else _STARTS
+        for _ in search_apart(named, tasks, lambda ladder, own: ladder.deepen(own, 1, starts)):
             pass
         self._thorough.update((candidate, count) for count in new)
         return bool(new)
@@ -200,6 +201,11 @@ class Trials:
     def as_fit(self, trial: Trial) -> Fit:
         """Of the sample."""
         return self._entrants[trial.candidate].estimation.finish(self._search(trial), brief=True)
+
+
+def _sketch(ladder: Ladder, counts: list[int]) -> None:
+    searches = ladder.searches
+    ladder.sketch([count for count in counts if not searches[count].found.started], {})
 
 
 def _ids(search: Search) -> pd.Index:

@@ -111,9 +111,11 @@ class Loop:
         problem = self.problem
         iteration = self.iteration
         scheduled = iteration < 2 or iteration % _REFRESH_EVERY == 0
+        in_doubt = self.convergence.in_doubt(problem.may_be_stale)
+        slow = self._single and iteration >= 2 * _REFRESH_EVERY
         phase = Phase(
-            refresh=scheduled or self.convergence.in_doubt(problem.may_be_stale),
-            thorough=self._single and scheduled and iteration >= 2 * _REFRESH_EVERY,
+            refresh=scheduled or in_doubt,
+            thorough=slow and (in_doubt or iteration.bit_count() == 1),
         )
         step = hem_step(problem, phase, self.frequencies)
         look = (iteration + 1) % _unbounded.EVERY == 0

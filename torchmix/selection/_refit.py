@@ -18,6 +18,7 @@ from ..em._evaluation import at_floors
 from ..em._loop import Rules
 from ..em._problem import Problem
 from ..em._start import start_from
+from ..fitting._nodes import coarsen
 from ..mixture._copies import at_defaults, copy_parameters
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import dataset_for, encode
@@ -110,6 +111,7 @@ def resampled_fits(
 
 def _prepared(fit: Fit, dataset: Dataset) -> tuple[Problem, Seeder]:
     density = at_defaults(fit._density)
+    coarsen(density)
     dataset = encode(density, dataset.layout)
     return refitting(fit, density, dataset), Seeder(density, dataset)
 

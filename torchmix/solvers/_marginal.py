@@ -1,8 +1,8 @@
 """EM for generalised components whose parameters must move together: one Newton step for all.
 
 The gradient is that of the quadrature itself, by autograd, so it allows for the movement of the
-modes. The curvature is that of the working model, and if that is slow to converge, what it lacks of
-the exact one is added. The first step is a regression, as for counts.
+modes. The curvature is that of the working model, and the exact one once that has proved
+slow. The first step is a regression, as for counts.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from ._working_model import curvature
 
 # A standard deviation goes no closer to zero than about this, so that it can grow again.
 _LEAST_ROOT = 1e-6
-_LACKING = "curvature_lacking"  # for each unit
+_EXACT = "curvature_exact"  # the last one, for each unit; 0 before the first
 
 
 class _Graph(NamedTuple):
@@ -66,7 +66,7 @@ class MarginalSolver(ScoringSolver):
         self.natural = self.order.argsort()
         zeros = self.joint.lower.new_zeros(len(self.order), len(self.order))
         shape = (len(of_mean[0].get()), group.n_components)
-        group.stack(_LACKING, zeros, shape, trainable=False, persistent=False)
+        group.stack(_EXACT, zeros, shape, trainable=False, persistent=False)
 
     def log_prob(self, block: Block, terms: CountTerms) -> tuple[Tensor, Any]:
         group = self.group
@@ -123,8 +123,9 @@ class MarginalSolver(ScoringSolver):
         matrix = statistics["curvature"] + torch.diag_embed(self._near_zero(gradient))
         units = statistics["size"][..., None, None]
         if "exact" in statistics:
-            self.group.put(_LACKING, ((statistics["exact"] - matrix) / units).nan_to_num(0, 0, 0))
-        matrix = matrix + units * getattr(self.group, _LACKING)
+            self.group.put(_EXACT, (statistics["exact"] / units).nan_to_num(0, 0, 0))
+        exact = units * getattr(self.group, _EXACT)
+        matrix = exact.where(exact[..., :1, :1] != 0, matrix)
         if predictor.smoothing is not None:
             penalty = pad(predictor.smoothing.precision(), (0, size - predictor.n_local))
             gradient = gradient - penalty * pad(
