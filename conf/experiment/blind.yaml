@@ -2,15 +2,15 @@
 # tm.analyze on data with one class and with three to six, beside plain fits and the peers.
 name: blind
 forms:
-  full: {datasets: 20, settings: "intercept,slope,skewed,serial,counts", real: "false,true", peers: [fit, scikit-learn, Mclust]}
-  quick: {datasets: 1, settings: slope, real: "true", peers: []}
+  full: {datasets: 20, settings: "intercept,slope,skewed,serial,counts", real: "false,true", with_peers: 4}
+  quick: {datasets: 1, settings: slope, real: "true", with_peers: 0}
 
 study:
   _target_: experiments.studies.blind.compare
   setting: intercept
   real: false
   datasets: ${forms.${form}.datasets}
-  peers: ${forms.${form}.peers}
+  with_peers: ${forms.${form}.with_peers}
 
 summary:
   by: [study.setting, study.real, method]

@@ -128,10 +128,11 @@ def _scikit_learn(values: np.ndarray, seed: int) -> np.ndarray:
     return np.asarray(min(fits, key=lambda fit: fit.bic(values)).predict(values))
 
 
-def compare(setting: str, real: bool, datasets: int, peers: list[str], seed: int) -> pd.DataFrame:
+def compare(setting: str, real: bool, datasets: int, with_peers: int, seed: int) -> pd.DataFrame:
     """`right` is the verdict "none" where there is one class, and else the true K.
 
     `shortfall` is the adjusted Rand index of the true model from the truth, less the method's.
+    The slower peers run on the first `with_peers` data sets.
     """
     rows = []
     for number, own in enumerate(seeds(seed, datasets)):
@@ -139,15 +140,13 @@ def compare(setting: str, real: bool, datasets: int, peers: list[str], seed: int
         data, truth = SETTINGS[setting].draw(classes, np.random.default_rng(own))
         trainer = tm.EMTrainer(seed=own)
         found = {"analyze": tm.analyze(data, trainer=trainer).best.labels.to_numpy()}
-        if "fit" in peers:
+        if number < with_peers:
             found["fit"] = _plain(data, setting, own)
-        if setting not in ("slope", "counts"):
+        if number < with_peers and setting not in ("slope", "counts"):
             # A standardised row is known from all its values but one.
             values = data.values.numpy()[:, int(setting == "serial") :]
-            if "scikit-learn" in peers:
-                found["scikit-learn"] = _scikit_learn(values, own)
-            if "Mclust" in peers:
-                found["Mclust"] = run_r("classify", pd.DataFrame(values))["label"].to_numpy()
+            found["scikit-learn"] = _scikit_learn(values, own)
+            found["Mclust"] = run_r("classify", pd.DataFrame(values))["label"].to_numpy()
         model = tm.Mixture(SETTINGS[setting].true_group(classes))
         best = adjusted_rand_score(truth, trainer.fit(model, data, truth).labels) if real else 1.0
         for method, labels in found.items():
