@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.metrics import adjusted_rand_score
 
 import torchmix as tm
 from experiments.studies.blind import SETTINGS
 from torchmix.analysis import _analyze, _null
 from torchmix.analysis._kind import Values, kind_of
+from torchmix.analysis._plan import make_plan
+from torchmix.analysis._trials import Trials
 from torchmix.cli import main
+from torchmix.fitting._bar import Bar
 
 TRAINER = tm.EMTrainer(seed=0)
 
@@ -26,12 +30,13 @@ def drawn(setting, classes, units=None):
     ("setting", "model"),
     [("slope", "normal, slope"), ("skewed", "normal, intercept, box-cox"), ("counts", "negative")],
 )
-def test_one_population_has_no_clusters(setting, model):
+def test_one_population_has_no_clusters(setting, model, tmp_path):
     analysis = tm.analyze(drawn(setting, 1, 400)[0], trainer=TRAINER)
     assert (analysis.verdict, analysis.best.n_components) == ("none", 1)
     row = analysis.table[analysis.table["best"]].iloc[0]
     assert row["model"].startswith(model)
     assert row["bic"] == pytest.approx(analysis.best.bic, abs=0.5)
+    assert "No clusters" in analysis.report(tmp_path / "report.html").read_text()
 
 
 def test_standardised_noise_fools_bic_and_not_the_test():
@@ -66,7 +71,7 @@ def test_the_range_widens_and_a_sample_stands_for_many_units(monkeypatch):
     assert "300 units, of 1,200" in " ".join(analysis.reasons)
 
 
-def test_clusters_that_overlap_are_called_so():
+def compare_with_null_that_overlap_are_called_so():
     rng = np.random.default_rng(0)
     values = rng.choice([-0.8, 0.8], (1500, 1)) * [1, -1] + rng.normal(size=(1500, 2))
     analysis = tm.analyze(tm.Profiles.from_matrix(values), trainer=TRAINER)
@@ -78,6 +83,17 @@ def test_the_null_of_standardised_units_has_their_moments():
     sample = _null._tuned(table)(np.random.default_rng(0)).values.numpy()
     assert np.cov(sample.T) == pytest.approx(np.cov(table.values.numpy().T), abs=0.09)
     assert sample.std(1, ddof=1) == pytest.approx(1)
+
+
+def test_a_box_cox_is_tested_on_draws_that_are_not_positive():
+    table = drawn("skewed", 3, 150)[0]._table
+    plan = make_plan(table, None, None, None, "intercept")
+    trials = Trials(plan.builder, table, TRAINER, Bar(False))
+    (clustered,) = plan.entrants
+    with torch.no_grad():
+        trials.sketch([clustered], [3])
+        trials.sketch([replace(clustered, transform="none")], [1])
+        assert len(_null.compare_with_null(trials, *trials.all()).drawn) >= 5
 
 
 def _values(name):

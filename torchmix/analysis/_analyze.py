@@ -24,7 +24,7 @@ from ..selection._refit import bootstrap_rules
 from ..selection._select import as_counts
 from ..training._settings import resolve_device
 from . import _reasons
-from ._null import test_clusters
+from ._null import compare_with_null
 from ._plan import Plan, make_plan
 from ._race import Race
 from ._result import Analysis, comparison_table
@@ -150,7 +150,7 @@ class _Analyst:
             self.reasons.append(_reasons.one_class_wins(chosen, one_class))
         else:
             self.bar.title = "testing the clusters: "
-            test = test_clusters(self.trials, chosen, one_class)
+            test = compare_with_null(self.trials, chosen, one_class)
             self.real = test.real
             self.reasons.append(_reasons.tested(test))
         if self.real or race.wanted is not None:

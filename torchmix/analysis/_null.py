@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 
 from .._core import forks
-from .._core.errors import TorchmixError
 from ..data._preprocess import restandardized
 from ..data._table import CELL, Table
 from ..design._layout import Needs, arrange
 from ..fitting._bar import Bar
 from ..selection._draws import drawn_like
+from ._candidates import Candidate
 from ._samples import is_standardized
 from ._trials import Trial, Trials
 
@@ -35,12 +35,12 @@ Draw = Callable[[np.random.Generator], Table]
 class NullTest:
     real: bool
     gain: float  # in log-likelihood, of `classes` over one
-    drawn: list[float]
+    drawn: list[float]  # empty if the fits failed, so that BIC alone has decided
     classes: int
     units: int
 
 
-def test_clusters(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
+def compare_with_null(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
     seed = trials.settings.seed or 0
     table = trials.table
     if len(table) > _UNITS:
@@ -48,18 +48,15 @@ def test_clusters(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
         table = table.take(np.sort(order[:_UNITS]))
     classes = min(chosen.k, _MOST_CLASSES)
     draw = _tuned(table) or partial(drawn_like, trials.density(one_class), table)
-    baselines = {chosen.candidate, one_class.candidate}
 
     def gain(number: int) -> float:
         own = draw(np.random.default_rng([seed, 4, number])) if number else table
         search = Trials(
             trials.builder, own, replace(trials.settings, seed=seed + number), Bar(False)
         )
-        try:
-            search.sketch([chosen.candidate], [classes])
-            search.sketch(baselines, [1])
-        except TorchmixError:
-            return np.nan
+        clustered, single = (_suited(each.candidate, own) for each in (chosen, one_class))
+        search.sketch([clustered], [classes])
+        search.sketch([clustered, single], [1])
         reached = [
             max((t.merit for t in search.all() if t.k == count), default=np.nan)
             for count in (classes, 1)
@@ -71,11 +68,20 @@ def test_clusters(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
         trials.bar.say(f"{size} samples of one population")
         gains |= dict(forks.apart(gain, range(len(gains), size + 1)))
         drawn = [gains[n] for n in range(1, size + 1) if np.isfinite(gains[n])]
-        beaten = len(drawn) < 3 or not gains[0] > max(drawn)
+        if len(drawn) < 3 or np.isnan(gains[0]):
+            return NullTest(True, gains[0], [], classes, len(table))
+        beaten = gains[0] <= max(drawn)
         real = not beaten and gains[0] > np.mean(drawn) + margin * np.std(drawn, ddof=1)
         if beaten or real:
             break
     return NullTest(bool(real), gains[0], drawn, classes, len(table))
+
+
+def _suited(candidate: Candidate, table: Table) -> Candidate:
+    """A draw from a model without a transform need not be positive."""
+    if candidate.transform == "box-cox" and bool((table.values <= 0).any()):
+        return replace(candidate, transform="yeo-johnson")
+    return candidate
 
 
 def _tuned(table: Table) -> Draw | None:

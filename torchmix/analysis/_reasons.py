@@ -78,7 +78,7 @@ def one_class_wins(chosen: Trial, one_class: Trial) -> str:
 
 def tested(test: NullTest) -> str:
     if not test.drawn:
-        return "The clusters could not be tested against samples of one population."
+        return "The clusters rest on BIC alone: samples of one population could not be fitted."
     outcome = "so there is more than one" if test.real else "so chance can explain them"
     return (
         f"On {test.units:,} units, {test.classes} clusters change the log-likelihood of the best "

@@ -39,7 +39,7 @@ def leading_rows(table: pd.DataFrame) -> pd.DataFrame:
             "parameters": rows["n_parameters"].round(1),
             "BIC": rows["bic"],
             "above the chosen": (rows["bic"] - chosen["bic"].item()).round(1),
-            "note": np.select(flags, notes, ""),
+            "note": np.select([flag.to_numpy(bool) for flag in flags], notes, ""),
         }
     )
 
