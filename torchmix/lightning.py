@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,12 @@ from ._core.collective import ALONE, Collective
 from ._core.errors import TorchmixError, number, one_of, whole_number
 from ._model import Mixture
 from .data._profiles import Profiles, table_of
+from .design._blocks import Block, Dataset
 from .em._e_step import Expectations, e_step
 from .em._hem import update
 from .em._problem import Problem
 from .em._safeguard import Safeguard
+from .fitting._batches import share_of
 from .fitting._distributed import ProcessGroup
 from .mixture._copies import clone
 from .mixture._encoding import dataset_for
@@ -49,7 +52,7 @@ class ProfilesDataModule(lightning.LightningDataModule):
 
     def _loader(self, data: Any, shuffle: bool) -> DataLoader[Any]:
         shuffle = shuffle and self.batch_size is not None
-        return DataLoader(data, self.batch_size or len(data), shuffle=shuffle)
+        return DataLoader(data, batch_size=self.batch_size or len(data), shuffle=shuffle)
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.data, True)
@@ -76,11 +79,21 @@ class _EpochwiseEM:
         dataset = self.problem.dataset.subset(table_of(batch).units.index)
         if not dataset.layout.n_units:
             return
-        blocks = list(dataset.blocks(self.problem.width))
-        own = e_step(self.problem, Phase(refresh=True), blocks=blocks)
+        own, log_jacobian = dataset.retrying(lambda: self._over(dataset))
         self.expectations = own if self.expectations is None else self.expectations.add(own)
         self.n_units += len(batch)
-        self.log_jacobian += sum(float(block.log_jacobian.sum()) for block in blocks)
+        self.log_jacobian += log_jacobian
+
+    def _over(self, dataset: Dataset) -> tuple[Expectations, float]:
+        """With the sum of the log-Jacobians. Only one block is held at a time."""
+        log_jacobians = []
+
+        def blocks() -> Iterator[Block]:
+            for block in dataset.blocks(self.problem.width):
+                log_jacobians.append(block.log_jacobian.sum())
+                yield block
+
+        return e_step(self.problem, Phase(refresh=True), blocks=blocks()), float(sum(log_jacobians))
 
     def finish(self, collective: Collective) -> float:
         """The H- and M-step. Returns minus the mean log-density before them."""
@@ -146,6 +159,12 @@ class MixtureModule(lightning.LightningModule):
         return data
 
     def setup(self, stage: str) -> None:
+        in_double = self.method == "em" or self.model._density.like.dtype == torch.float64
+        if in_double and self.trainer.strategy.root_device.type == "mps":
+            raise TorchmixError(
+                "Lightning chose Apple's MPS device, which has no float64. "
+                "Give Trainer(accelerator='cpu')."
+            )
         if stage == "fit" and self.model._density.frozen is None:
             self.model.initialize(self._training_data(), self.seed)
 
@@ -166,17 +185,24 @@ class MixtureModule(lightning.LightningModule):
             self._em = _EpochwiseEM(problem, Safeguard.at(problem))
 
     def training_step(self, batch: Profiles, index: int) -> Tensor | None:
+        share = share_of(self.trainer.train_dataloader, index, len(batch))
         if self.method == "em":
-            self._em.add(batch)
+            if share.own:
+                self._em.add(batch[: share.own])
             self.optimizers().step()  # type: ignore[union-attr]
             if self.trainer.is_last_batch:
                 self._maximize()
             return None
-        loss = -self.model.log_prob(batch).mean()
-        self.log(
-            "train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch), sync_dist=True
-        )
-        return loss + self.model.penalty() / self._n_units
+        total = self._logged_loss("train_loss", batch, share.own)
+        # The processes' gradients are averaged, so this is the mean over all their units.
+        return total / share.average + self.model.penalty() / self._n_units
+
+    def _logged_loss(self, name: str, batch: Profiles, count: int) -> Tensor:
+        """The sum over the first `count` units. Their mean is logged."""
+        total = -self.model.log_prob(batch)[:count].sum()
+        mean = total / max(count, 1)
+        self.log(name, mean, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
+        return total
 
     @torch.no_grad()
     def _maximize(self) -> None:
@@ -187,5 +213,6 @@ class MixtureModule(lightning.LightningModule):
             tensor.copy_(state[name])
 
     def validation_step(self, batch: Profiles, index: int) -> None:
-        loss = -self.model.log_prob(batch).mean()
-        self.log("val_loss", loss, batch_size=len(batch), sync_dist=True)
+        loader = self.trainer.val_dataloaders
+        loader = loader[0] if isinstance(loader, (list, tuple)) else loader
+        self._logged_loss("val_loss", batch, share_of(loader, index, len(batch)).own)

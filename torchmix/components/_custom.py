@@ -91,7 +91,7 @@ class CustomGroup(Group, saved_as="CustomGroup"):
             Distribution.set_default_validate_args(validates)
 
     def log_prob(self, block: Block) -> Tensor:
-        raw = block.raw.to(block.mask)
+        raw = block.unscaled
         # A missing value is masked, but must still lie in the support.
         values = torch.where(block.mask > 0, raw, raw.detach().nanmedian())
         values = values if block.grid else values.flatten()

@@ -14,7 +14,7 @@ from .._core import cores
 from .._core.facts import Facts
 from .._core.layer import FLOOR
 from .._core.linalg import eigh, outer
-from ..data._table import CELL, POINT
+from ..data._table import CELL, POINT, index_like
 from ..design._spread import Spread
 from ..design._summary import DataSummary
 from ._base import Covariance
@@ -114,10 +114,25 @@ def _columns(
 
 def floor_matrix(matrix: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
     """The likeliest covariance that exceeds diag(floors), and how many directions were raised."""
-    if cores.plain(matrix):  # most matrices are far above their floors, which is quick to see
-        failed = torch.linalg.cholesky_ex(matrix - torch.diag(AT_FLOOR * floors)).info
-        if not failed.numpy().any():
-            return matrix, matrix.new_zeros(matrix.shape[:-2])
+    if matrix.is_cpu and not cores.plain(matrix):
+        return _raised(matrix, floors)
+    # Most matrices are far above their floors, which is quick to see. A device waits for the
+    # answer, as it would for the eigenvalues.
+    failed = torch.linalg.cholesky_ex(matrix - torch.diag(AT_FLOOR * floors)).info
+    positions = np.flatnonzero(failed.numpy(force=True))
+    counts = matrix.new_zeros(matrix.shape[:-2])
+    if not len(positions):
+        return matrix, counts
+    if matrix.is_cpu:
+        return _raised(matrix, floors)
+    low = index_like(positions, matrix)
+    each = matrix.flatten(0, -3)
+    raised, floored = _raised(each[low], floors)
+    counts.view(-1)[low] = floored
+    return each.index_copy(0, low, raised).view(matrix.shape), counts
+
+
+def _raised(matrix: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
     root = floors.sqrt()
     relative = matrix / outer(root, root)
     vectors = eigh(relative)[1]

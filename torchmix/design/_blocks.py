@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,19 +19,17 @@ from .._core.errors import TorchmixError
 from .._core.layer import Layer
 from ..data._table import index_like
 from ._layout import Layout
+from ._memory import Allowance, DeviceMemoryError
 from ._scaling import Scaling
 
 T = TypeVar("T")
 Encoded = dict[str, np.ndarray]
+Edges = tuple[int, int]  # where a block begins and ends
 Width = Callable[[int], int]  # scratch elements that one unit of this length needs
 
-# Scratch elements for one block. On a CPU a block should stay in cache; a GPU needs it large.
-_CPU_ELEMENTS = 2**20
-_DEVICE_ELEMENTS = 2**26
 _MOST_PADDING = 2**13  # values of ragged units, beyond a fifth of the real ones
 _LANE_ELEMENTS = 2**18  # that repay a thread
-# Blocks are kept between passes if the data hold fewer values than this.
-_KEPT_VALUES = 2**26
+_COPIES = 2  # of a block's values and covariates that a pass makes, beside the solvers' scratch
 
 
 @dataclass(frozen=True)
@@ -120,6 +118,11 @@ class Block:
         return scaled if self.dataset.complete else scaled.nan_to_num(0.0)
 
     @cached_property
+    def unscaled(self) -> Tensor:
+        """`raw` on the device, in the model's precision."""
+        return self.raw.to(self.dataset.one)
+
+    @cached_property
     def mask(self) -> Tensor:
         """1 where observed, [units, length]."""
         if self.dataset.complete:
@@ -186,6 +189,11 @@ class Block:
         return units
 
 
+class _Size(NamedTuple):
+    units: int
+    elements: int
+
+
 class Dataset:
     """A layout with every layer's encoding of its covariates, served block by block."""
 
@@ -209,14 +217,11 @@ class Dataset:
         self._encoded = encoded
         self._unit_encoded = unit_encoded
         self._shared = {k: self._tensor(v)[None] for k, v in encoded.items() if layout.grid}
-        self._kept: dict[tuple[int, ...], list[Block]] = {}
+        self.allowance = Allowance(self.device, layout.values.numel())
+        self._kept: dict[tuple[int, ...], dict[Edges, Block]] = {}
         self._bucketed: dict[int, list[tuple[int, int]]] = {}
-        self._keeps = not layout.table.mapped and self._fits(layout.values.numel())
-
-    def _fits(self, values: int) -> bool:
-        if self.device.type == "cuda":
-            return 8 * 8 * values < torch.cuda.mem_get_info(self.device)[0]
-        return values < _KEPT_VALUES
+        self._keeps = not layout.table.mapped
+        self._latest = _Size(units=0, elements=0)  # of the last block that was served
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         dtype = self.dtype if array.dtype.kind == "f" else torch.long
@@ -257,37 +262,86 @@ class Dataset:
         """The same in up to `count` runs of blocks."""
         plan = self._plan(width, count)
         edges = list(itertools.pairwise(plan))
+        kept = self._kept_for(plan)
         firsts = range(min(count, len(edges)))
-        if not self._keeps:
-            return [itertools.starmap(self._block, edges[first::count]) for first in firsts]
-        if plan not in self._kept:
-            if self.layout.n_values > 2**20:
-                self._kept.clear()
-            self._kept[plan] = list(itertools.starmap(self._block, edges))
-        return [iter(self._kept[plan][first::count]) for first in firsts]
+        return [self._serve(edges[first::count], width, kept) for first in firsts]
 
-    def _plan(self, width: Width, lanes: int) -> tuple[int, ...]:
-        """Where the blocks begin in `_order`. Sizes are powers of two, so that plans recur."""
-        budget = _CPU_ELEMENTS if self.device.type == "cpu" else _DEVICE_ELEMENTS
+    def retrying(self, one_pass: Callable[[], T]) -> T:
+        """The result of a pass over the blocks, which are halved while the device runs out.
 
-        def capacity(length: int) -> int:
+        The pass must be safe to begin again, and so must not wait for other processes.
+        """
+        while True:
+            try:
+                return one_pass()
+            except torch.cuda.OutOfMemoryError as error:
+                if self._latest.units <= 1 and not self._kept:
+                    what = "this model, even with one unit at a time"
+                    raise DeviceMemoryError.on(self.device, what) from error
+            self.forget_blocks()
+            self.allowance.halve(self._latest.elements)
+            self._latest = _Size(units=0, elements=0)
+
+    def _kept_for(self, plan: tuple[int, ...]) -> dict[Edges, Block] | None:
+        if not (self._keeps and self.allowance.keeps):
+            return None
+        if plan not in self._kept and self.layout.n_values > 2**20:
+            self._kept.clear()
+        return self._kept.setdefault(plan, {})
+
+    def _serve(
+        self, edges: list[Edges], width: Width, kept: dict[Edges, Block] | None
+    ) -> Iterator[Block]:
+        for start, end in edges:
+            if self.allowance.measured:
+                each = self._on_device(width, self._longest(end))
+                self._latest = _Size(end - start, (end - start) * each)
+            block = None if kept is None else kept.get((start, end))
+            if block is None:
+                block = self._block(start, end)
+                if kept is not None and self.allowance.has_room():
+                    kept[start, end] = block
+            yield block
+
+    def _longest(self, end: int) -> int:
+        """The length of a block that ends there."""
+        offsets = self.layout.offsets
+        if offsets is None:
+            return len(self.layout.frame)
+        unit = self._order[end - 1]
+        return int(offsets[unit + 1] - offsets[unit])
+
+    def _on_device(self, width: Width, length: int) -> int:
+        """The elements for one unit: the solvers' scratch, and its own values and covariates."""
+        by_row = 0 if self.layout.grid else _columns(self._encoded)
+        return width(length) + _COPIES * (length * (1 + by_row) + _columns(self._unit_encoded))
+
+    def _capacity(self, width: Width, length: int) -> int:
+        """The most units of a block. It is a power of two, so that plans recur."""
+        budget = self.allowance.elements
+        if self.device.type == "cpu":
             needed = max(1, width(length))
             # Below a few hundred units Python's overhead outweighs the cache, memory permitting.
-            units = max(budget // needed, min(256, 2**24 // needed), 1)
-            return 1 << (units.bit_length() - 1)
+            units = max(budget // needed, min(256, 2**24 // needed))
+        else:
+            units = budget // max(1, self._on_device(width, length))
+        return 1 << (max(units, 1).bit_length() - 1)
 
+    def _plan(self, width: Width, lanes: int) -> tuple[int, ...]:
+        """Where the blocks begin in `_order`."""
         count = self.layout.n_units
         if not count:
             return ()
         if self.layout.grid:
-            size = capacity(len(self.layout.frame))
-            pieces = 1 if count <= 1.5 * size else math.ceil(count / size)
+            size = self._capacity(width, len(self.layout.frame))
+            nearly_one = self.device.type == "cpu" and count <= 1.5 * size
+            pieces = 1 if nearly_one else math.ceil(count / size)
             if count * width(len(self.layout.frame)) >= lanes * _LANE_ELEMENTS:
                 pieces = min(count, lanes * math.ceil(pieces / lanes))
             return tuple(count * piece // pieces for piece in range(pieces + 1))
         plan = [0]
         for end, length in self._buckets(self._slack(width)):
-            plan += [*[*range(plan[-1], end, capacity(length))][1:], end]
+            plan += [*[*range(plan[-1], end, self._capacity(width, length))][1:], end]
         return tuple(plan)
 
     @cached_property
@@ -364,3 +418,7 @@ class Dataset:
         for key, array in self._unit_encoded.items():
             inputs[key] = self._tensor(array[units])
         return Block(self, units, raw, inputs, positions)
+
+
+def _columns(encoded: Encoded) -> int:
+    return sum(math.prod(array.shape[1:]) for array in encoded.values())

@@ -70,8 +70,10 @@ def e_step(
         each = (_of_block(evaluation, block, initial, frequencies) for block in own)
         return reduce(Expectations.add, each)
 
-    lanes = problem.lanes() if blocks is None else [blocks]
-    total = reduce(Expectations.add, cores.spread(of_lane, lanes))
+    def of_all() -> Expectations:
+        return reduce(Expectations.add, cores.spread(of_lane, problem.lanes()))
+
+    total = problem.dataset.retrying(of_all) if blocks is None else of_lane(blocks)
     if problem.collective.size == 1:
         return total
     return total.with_tensors(problem.collective.sum(total.tensors()))

@@ -77,9 +77,13 @@ def all_log_joints(problem: Problem) -> Tensor:
     density = problem.density
     shape = density.starts, density.n_components, len(problem.dataset.layout.counts)
     found = density.like.new_zeros(shape)
-    for block, joint in Evaluation(problem).log_joints():
-        found[..., block.index] = joint.to(found.dtype)
-    return found
+
+    def fill() -> Tensor:
+        for block, joint in Evaluation(problem).log_joints():
+            found[..., block.index] = joint.to(found.dtype)
+        return found
+
+    return problem.dataset.retrying(fill)
 
 
 class AtFloors(NamedTuple):

@@ -44,7 +44,10 @@ class ProcessGroup(Collective):
 
     def sum(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         flat = torch.cat([tensor.flatten().double() for tensor in tensors])
-        torch.distributed.all_reduce(flat)
+        # NCCL sums only on the GPU that this process joined with, wherever the fit runs.
+        joined = flat.to("cuda") if torch.distributed.get_backend() == "nccl" else flat
+        torch.distributed.all_reduce(joined)
+        flat = joined.to(flat.device)
         pieces = flat.split([tensor.numel() for tensor in tensors])
         return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
 
@@ -65,7 +68,14 @@ def _fabric(settings: Settings, devices: int, start_method: str, nodes: int = 1)
             f"devices={devices}, and PyTorch finds {torch.cuda.device_count()} CUDA devices."
         )
     strategy = DDPStrategy(start_method=start_method, timeout=_PATIENCE)  # type: ignore[arg-type]
-    return Fabric(accelerator=accelerator, devices=devices, num_nodes=nodes, strategy=strategy)
+    chosen = _gpus(settings, devices) if accelerator == "cuda" else devices
+    return Fabric(accelerator=accelerator, devices=chosen, num_nodes=nodes, strategy=strategy)
+
+
+def _gpus(settings: Settings, count: int) -> list[int]:
+    """For each local rank. Spawned processes share one `device`, and count on from its number."""
+    first = 0 if "LOCAL_WORLD_SIZE" in os.environ else resolve_device(settings.device).index or 0
+    return [(first + rank) % torch.cuda.device_count() for rank in range(count)]
 
 
 def run_on_processes(settings: Settings, job: Job, table: Table, init: Any) -> list[Fit]:
@@ -82,7 +92,8 @@ def run_on_processes(settings: Settings, job: Job, table: Table, init: Any) -> l
     group = ProcessGroup()
     if settings.devices not in (1, group.size):
         raise TorchmixError(f"devices={settings.devices}, and {group.size} processes were started.")
-    settings = _on_own_device(settings)
+    if resolve_device(settings.device).index is None:
+        settings = _on_own_device(settings)
     if settings.sharded:
         return job(settings, table, init, group)
     own = _shards(table, group.size)[group.rank]

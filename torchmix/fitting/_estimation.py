@@ -34,6 +34,7 @@ from ..results._fit import Fit
 from ..results._record import Record
 from ..solvers._base import Phase
 from ..training._checkpoint import Checkpoint, fingerprint
+from ..training._growth import grown_sample, growth_on
 from ..training._search import Search
 from ..training._seeding import Seeder
 from ..training._settings import Settings, recorded, resolve_device
@@ -89,6 +90,7 @@ class Estimation:
         self.seed = collective.gather(seed)[0]
 
         like = torch.zeros(0, dtype=torch.float64, device=resolve_device(settings.device))
+        self.growth = min(collective.gather(growth_on(like.device)))
         self.template = unfitted(model._density, like)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TorchmixWarning)
@@ -139,7 +141,8 @@ class Estimation:
     @cached_property
     def pilot(self) -> Pilot:
         density = self.template
-        affordable = int(np.clip(_PILOT_ELEMENTS // self.whole.unit_cost(), *_PILOT_UNITS))
+        by_cost = _PILOT_ELEMENTS // self.whole.unit_cost()
+        affordable = max(self._grown(min(by_cost, _PILOT_UNITS[1])), _PILOT_UNITS[0])
         needed = int(_UNITS_PER_PARAMETER * count_parameters(density, 0))
         size = max(affordable, 100 * density.n_components, min(needed, 5 * _PILOT_UNITS[1]))
         size = self.whole.n_units if self.whole.n_units <= _NEARLY_ALL * size else size
@@ -147,8 +150,11 @@ class Estimation:
 
     @cached_property
     def _wide(self) -> Pilot | None:
-        size = min(_WIDE_ELEMENTS // self.whole.unit_cost(), self.whole.n_units)
+        size = min(self._grown(_WIDE_ELEMENTS // self.whole.unit_cost()), self.whole.n_units)
         return self._sample(size) if size >= _NEARLY_ALL * self.pilot.seeder.n_units else None
+
+    def _grown(self, size: int) -> int:
+        return grown_sample(size, self.growth, self.whole.n_values / self.whole.n_units)
 
     def _sample(self, size: int) -> Pilot:
         density = self.template
@@ -177,7 +183,8 @@ class Estimation:
         generator = np.random.default_rng([self.seed, *sizes])
         sampled = problem.n_units < self.whole.n_units
         rules = replace(self.rules, tol=max(self.rules.tol, _BRIEF_TOL * sampled))
-        return Search(problem, seeder, self.settings, rules, generator, self.bar.say, charge)
+        say = self.bar.say
+        return Search(problem, seeder, self.settings, rules, generator, say, charge, self.growth)
 
     def on_all_units(self, search: Search) -> float:
         """The log-likelihood of the search's best optimum, on the inner scale."""

@@ -70,6 +70,10 @@ def _unit_log_likelihoods(problem: Problem) -> Tensor:
     density = problem.density
     scoring = Problem(density, problem.dataset)
     found = density.like.new_zeros(len(problem.dataset.layout.counts))
-    for block, joint in Evaluation(scoring).log_joints():
-        found[block.index] = joint[0].logsumexp(0)
-    return found
+
+    def fill() -> Tensor:
+        for block, joint in Evaluation(scoring).log_joints():
+            found[block.index] = joint[0].logsumexp(0)
+        return found
+
+    return problem.dataset.retrying(fill)

@@ -13,8 +13,9 @@ from .._core.errors import warn
 from .._model import Mixture
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
+from ..design._memory import DeviceMemoryError
 from ..results._fit import Fit
-from ..training._settings import Settings
+from ..training._settings import Settings, resolve_device
 from ._bar import Bar
 from ._distributed import Job, run_on_processes
 from ._estimation import Estimation
@@ -81,9 +82,22 @@ def _fit_one(
 @torch.no_grad()
 def run_job(settings: Settings, job: Job, table: Table, init: Any = None) -> list[Fit]:
     """Run `job` here, or on the processes that the settings ask for."""
+    job = partial(_explaining_memory, job)
     if settings.devices > 1 or settings.sharded:
         return run_on_processes(settings, job, table, init)
     return job(settings, table, init, ALONE)
+
+
+def _explaining_memory(
+    job: Job, settings: Settings, table: Table, init: Any, collective: Collective
+) -> list[Fit]:
+    try:
+        return job(settings, table, init, collective)
+    except DeviceMemoryError:
+        raise
+    except torch.cuda.OutOfMemoryError as error:
+        what = "this model's parameters and starts"
+        raise DeviceMemoryError.on(resolve_device(settings.device), what) from error
 
 
 def announce(fit: Fit) -> None:

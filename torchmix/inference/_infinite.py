@@ -41,14 +41,19 @@ def infinite_estimates(problem: Problem) -> list[str]:
     )
     if not (linked or covariates):
         return []
-    sums: list[Tensor] = []
-    for block, joint in Evaluation(problem).log_joints():
-        responsibilities = normalize(joint.double())[0]
-        shares = responsibilities.split(problem.sizes, 1)
-        found = [_mean_information(density.groups[g], block, shares[g]) for g in linked]
-        if covariates:
-            found.append(density.mixing.statistics(block, responsibilities)["information"])
-        sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
+
+    def one_pass() -> list[Tensor]:
+        sums: list[Tensor] = []
+        for block, joint in Evaluation(problem).log_joints():
+            responsibilities = normalize(joint.double())[0]
+            shares = responsibilities.split(problem.sizes, 1)
+            found = [_mean_information(density.groups[g], block, shares[g]) for g in linked]
+            if covariates:
+                found.append(density.mixing.statistics(block, responsibilities)["information"])
+            sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
+        return sums
+
+    sums = problem.dataset.retrying(one_pass)
     matrices = [total.cpu().numpy() for total in problem.collective.sum(sums)]
     notes = []
     for g, (information, exposure) in zip(linked, matrices, strict=False):

@@ -48,10 +48,14 @@ def louis_information(indexing: Indexing, dataset: Dataset, collective: Collecti
             f"The model has {size:,} parameters, and standard errors are limited to "
             f"{limits.INFERENCE_PARAMETERS:,}."
         )
-    sums = _Sums(indexing, dataset)
-    for block in dataset.blocks(sums.width):
-        sums.add(block)
-    complete, second, outer = (m.cpu().numpy() for m in collective.sum(sums.finish()))
+
+    def one_pass() -> list[Tensor]:
+        sums = _Sums(indexing, dataset)
+        for block in dataset.blocks(sums.width):
+            sums.add(block)
+        return sums.finish()
+
+    complete, second, outer = (m.cpu().numpy() for m in collective.sum(dataset.retrying(one_pass)))
     matrices = (complete, second - outer, complete - second + outer, outer)
     names = pd.Index(indexing.names)
     return Information(*(pd.DataFrame((m + m.T) / 2, names, names) for m in matrices))

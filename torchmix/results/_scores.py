@@ -79,7 +79,7 @@ def score(
                 matrix[block.units] = posterior.T.cpu().numpy()
         return totals, sizes
 
-    by_lane = cores.spread(of_lane, problem.lanes() or [iter(())])
+    by_lane = dataset.retrying(lambda: cores.spread(of_lane, problem.lanes() or [iter(())]))
     sums = [torch.stack(each).sum(0) for each in zip(*by_lane, strict=True)]
     total, summed = (tensor.cpu().numpy() for tensor in collective.sum(sums))
     if problem.n_units:

@@ -17,8 +17,8 @@ from ._cells import CellSolver
 from ._histograms import Histograms, histograms
 from ._scoring import CountTerms
 
-# Elements of one piece of the work that is done value by value; it should stay in a CPU's cache.
-_PIECE = {"cpu": 2**17, "cuda": 2**26}
+# Work that is done value by value takes a block's allowance in pieces, which stay in a CPU's cache.
+_PIECES = 8
 _NEGLIGIBLE = 1e-13  # as a share of a component's largest responsibility
 
 
@@ -44,6 +44,9 @@ class DispersionSolver(CellSolver):
 
     def width(self, length: int) -> int:
         return 8 if self.dataset.layout.grid else super().width(length)
+
+    def _piece(self) -> int:
+        return self.dataset.allowance.elements // _PIECES
 
     def _histograms(self, block: Block) -> Histograms:
         return block.memo("histograms", lambda: histograms(*self.group.distinct(block)))
@@ -74,7 +77,7 @@ class DispersionSolver(CellSolver):
     def _log_sums(self, block: Block, rates: Tensor, levels: Tensor) -> Tensor:
         """[2, S K, n]: the sums of log(1 + μ / θ), with the counts as weights and without."""
         weights = block.memo("counts and mask", lambda: torch.stack([block.values, block.mask], 1))
-        step = max(1, _PIECE[rates.device.type] // rates.numel())
+        step = max(1, self._piece() // rates.numel())
         by_cell = rates.T.contiguous()
         pieces = zip(
             levels.T.contiguous().unsqueeze(1).split(step), weights.split(step), strict=True
@@ -180,7 +183,7 @@ class DispersionSolver(CellSolver):
         size = size.flatten(0, 1).expand_as(responsibilities)
         sums = size.new_zeros(3, *levelled.rates.shape)
         by_unit = torch.zeros_like(responsibilities)
-        step = _PIECE[size.device.type] // block.length + 1
+        step = self._piece() // block.length + 1
         for pairs in _pairs_that_count(responsibilities).split(step):
             component = pairs // len(block)
             unit = pairs % len(block)

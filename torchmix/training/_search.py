@@ -50,9 +50,14 @@ class Search:
         generator: np.random.Generator,
         report: Callable[[str], None],
         charge: float = 0.0,
+        growth: int = 1,
     ) -> None:
-        """Optima are ranked by their log-likelihood, less `charge` for each degree of freedom."""
+        """Optima are ranked by their log-likelihood, less `charge` for each degree of freedom.
+
+        The device affords `growth` times a CPU's units, and for each as many times its starts.
+        """
         self.charge = charge
+        self.growth = growth
         self.rank = partial(by_criterion, charge=charge)
         self.problem = problem
         self.seeder = seeder
@@ -64,8 +69,9 @@ class Search:
         self.found = Findings(generator, same=max(_SAME, 3 * self.rules.tol * problem.n_values))
         self._log_joint: tuple[Ending, Tensor] | None = None
 
-        self.cost = problem.n_units * problem.unit_cost()  # of one start's iteration
-        affordable = _BATCH_ELEMENTS // self.cost
+        # Of one start's iteration.
+        self.cost = math.ceil(problem.n_units * problem.unit_cost() / growth)
+        affordable = growth * _BATCH_ELEMENTS // self.cost
         batch = int(np.clip(affordable, 8, 64))
         several = problem.density.n_components - problem.mixing.n_noise > 1
         self.persistence = int(np.clip(affordable, _PATIENCE, 3 * _PATIENCE))
@@ -89,7 +95,7 @@ class Search:
 
     def start(self, count: int) -> None:
         width = max(self.problem.density.n_components, self.seeder.dimensions)
-        most = max(1, _MOST_ELEMENTS // (self.problem.n_units * width))
+        most = max(1, self.growth * _MOST_ELEMENTS // (self.problem.n_units * width))
         self.report(f"{count} starts")
         for done in range(0, count, most):
             run_together([self], [self.fresh(min(most, count - done))], 4, fresh=True)
