@@ -1,4 +1,4 @@
-"""Run by test_lightning.py under torchrun, and imported by it for the one-process results."""
+"""Run by test_distributed.py under torchrun, and imported by it for the one-process results."""
 
 import json
 import os
@@ -12,7 +12,7 @@ import torch
 from tests.zoo import CASES, dataset
 from torchmix.lightning import MixtureModule, ProfilesDataModule
 
-# Method, model and batch size. Of 81 and 9 units, batches of 4 and 8 leave a repeat all alone.
+# Method, model and batch size. Of 81 and of 9 units, batches of 4 leave the repeat all alone.
 RUNS = [
     ("em", "thin plate", 4),
     ("em", "ragged slopes", None),

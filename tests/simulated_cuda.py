@@ -230,7 +230,9 @@ class SimulatedCuda(TorchDispatchMode):
 def _for_core(device):
     if device.type != "cuda":
         return device
-    return torch.device("meta", torch.cuda.current_device() if device.index is None else device.index)
+    return torch.device(
+        "meta", torch.cuda.current_device() if device.index is None else device.index
+    )
 
 
 def _moved(tensor, *args, copy=False, **kwargs):

@@ -17,8 +17,10 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from torch.utils.data import DataLoader, DistributedSampler
 
 import torchmix as tm
+from torchmix.fitting._batches import share_of
 from torchmix.lightning import MixtureModule, ProfilesDataModule
 from torchmix.sklearn import MixtureEstimator
 
@@ -118,6 +120,38 @@ def test_gradient_training_in_a_lightning_trainer(tmp_path):
         < model.log_prob(data).sum().item()
         == pytest.approx(fitted("ragged slopes").log_likelihood, abs=1)
     )
+
+
+@pytest.mark.parametrize("batch_size", [None, 32])
+def test_a_lightning_trainer_predicts_the_probabilities(batch_size, tmp_path):
+    fit = fitted("spherical")
+    served = ProfilesDataModule(fit.data, batch_size=batch_size)
+    found = trainer(tmp_path).predict(MixtureModule(fit.model), datamodule=served)
+    assert torch.cat(found).numpy() == pytest.approx(fit.probabilities.to_numpy())
+
+
+@pytest.mark.parametrize("drop_last", [False, True])
+@pytest.mark.parametrize("count", [2, 12, 13, 16, 17])
+def test_the_processes_shares_count_no_unit_twice(count, drop_last):
+    counted, served, total = [], set(), 0
+    for rank in range(3):
+        sampler = DistributedSampler(range(count), 3, rank)
+        loader = DataLoader(range(count), batch_size=2, sampler=sampler, drop_last=drop_last)
+        for index, batch in enumerate(loader):
+            share = share_of(loader, index, len(batch))
+            counted += batch[: share.own].tolist()
+            served |= set(batch.tolist())
+            total += share.average
+    assert sorted(counted) == sorted(served)
+    assert total == pytest.approx(len(served))
+
+
+def test_a_device_without_float64_is_refused_with_the_remedy():
+    module = MixtureModule(CASES["spherical"][1]())
+    module.trainer = lightning.Trainer(accelerator="cpu", barebones=True)
+    module.trainer.strategy._root_device = torch.device("mps")
+    with pytest.raises(tm.TorchmixError, match="accelerator='cpu'"):
+        module.setup("fit")
 
 
 def test_the_estimator_in_scikit_learn():

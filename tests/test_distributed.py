@@ -9,7 +9,8 @@ import pytest
 
 import torchmix as tm
 
-from . import processes
+from . import lightning_processes, processes
+from .conftest import ROOT
 from .zoo import CASES, dataset, fit_case
 
 
@@ -19,7 +20,8 @@ def loopback(monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
 
 
-def test_uneven_shards_under_torchrun_give_the_one_process_fit(tmp_path, request):
+def under_torchrun(module, folder):
+    """What each of two processes that run the module wrote to the folder."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -31,18 +33,30 @@ def test_uneven_shards_under_torchrun_give_the_one_process_fit(tmp_path, request
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    subprocess.run(
-        [*launcher, "-m", "tests.processes", tmp_path],
-        cwd=request.config.rootpath,
-        check=True,
-        timeout=300,
-    )
+    subprocess.run([*launcher, "-m", module.__name__, folder], cwd=ROOT, check=True, timeout=300)
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
+
+
+def test_uneven_shards_under_torchrun_give_the_one_process_fit(tmp_path):
+    by_rank = under_torchrun(processes, tmp_path)
     expected = processes.all_results()
     expected["whole"] = expected[processes.NAMES[0]]
-    for rank in (0, 1):
-        for name, found in json.loads((tmp_path / f"{rank}.json").read_text()).items():
+    for own in by_rank:
+        for name, found in own.items():
             assert found[0] == pytest.approx(expected[name][0], rel=1e-8), name
             assert found[1:] == pytest.approx(expected[name][1:], rel=1e-3, abs=1e-6), name
+
+
+def test_lightning_on_two_processes_fits_validates_predicts_and_resumes_as_on_one(tmp_path):
+    by_rank = under_torchrun(lightning_processes, tmp_path)
+    for run, *pair in zip(lightning_processes.RUNS, *by_rank, strict=True):
+        expected = lightning_processes.results(*run, tmp_path, devices=1)
+        for rank, found in enumerate(pair):
+            assert found["predicted"] == pytest.approx(expected["predicted"][rank::2]), run
+            for key in ("fit", "resumed"):
+                assert found[key] == pytest.approx(expected[key], rel=1e-9), (run, key)
+            for key in ("train_loss", "val_loss"):
+                assert found[key] == pytest.approx(expected[key], rel=1e-5), (run, key)
 
 
 def test_devices_starts_the_processes_itself():

@@ -195,7 +195,12 @@ class MixtureModule(lightning.LightningModule):
             return None
         total = self._logged_loss("train_loss", batch, share.own)
         # The processes' gradients are averaged, so this is the mean over all their units.
-        return total / share.average + self.model.penalty() / self._n_units
+        loss = total / share.average + self.model.penalty() / self._n_units
+        return loss + self._zero_of_parameters() if self.trainer.world_size > 1 else loss
+
+    def _zero_of_parameters(self) -> Tensor:
+        """DDP waits for a gradient of every parameter, also of one that is empty or unused."""
+        return torch.cat([each.flatten()[:0] for each in self.model.parameters()]).sum()
 
     def _logged_loss(self, name: str, batch: Profiles, count: int) -> Tensor:
         """The sum over the first `count` units. Their mean is logged."""

@@ -32,4 +32,6 @@ def _ends_epoch(batches: Any, index: int) -> bool:
     """Whether that batch holds the sampler's last unit, which `drop_last` may cut off."""
     if index < len(batches) - 1:
         return False
-    return not getattr(batches, "drop_last", False) or len(batches.sampler) % batches.batch_size == 0
+    return (
+        not getattr(batches, "drop_last", False) or len(batches.sampler) % batches.batch_size == 0
+    )
