@@ -35,7 +35,10 @@ def die_on_second_rank(event):
 
 
 if __name__ == "__main__":
+    from tests import lightning_runs
+
     rank = int(os.environ["RANK"])
     found = all_results(slice(None, 23) if rank == 0 else slice(23, None), sharded=True)
     found["whole"] = results(tm.EMTrainer(devices=2), NAMES[0])
-    Path(sys.argv[1], f"{rank}.json").write_text(json.dumps(found))
+    runs = [lightning_runs.results(*run, sys.argv[1], devices=2) for run in lightning_runs.RUNS]
+    Path(sys.argv[1], f"{rank}.json").write_text(json.dumps({"em": found, "lightning": runs}))

@@ -18,6 +18,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
 HOST = torch.device("cpu")
+_IN_CORE = [torch.device("meta", index) for index in range(2)]
 # They take positions from the host.
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # They take a number as a host tensor without axes, as every pointwise operation does.
@@ -45,7 +46,7 @@ class DeviceTensor(torch.Tensor):
             strides=numbers.stride() if strided else None,
             storage_offset=numbers.storage_offset() if strided else None,
             dtype=numbers.dtype,
-            device=_for_core(device),
+            device=_IN_CORE[device.index],
         )
         tensor.numbers = numbers
         tensor.place = device
@@ -103,7 +104,6 @@ class SimulatedCuda(TorchDispatchMode):
         super().__init__()
         self.memory = memory
         self.claimed = claimed or memory
-        self.current = 0
         self.allocated = 0
         self.peak = 0
         self.refusals = 0  # of an allocation
@@ -128,8 +128,8 @@ class SimulatedCuda(TorchDispatchMode):
         answers = {
             "_lazy_init": lambda: None,
             "is_available": lambda: True,
-            "device_count": lambda: 2,
-            "current_device": lambda: self.current,
+            "device_count": lambda: len(_IN_CORE),
+            "current_device": lambda: 0,
             "mem_get_info": lambda device=None: (self.claimed - self.allocated, self.claimed),
             "get_device_properties": lambda device: SimpleNamespace(total_memory=self.claimed),
             "memory_allocated": lambda device=None: self.allocated,
@@ -164,8 +164,9 @@ class SimulatedCuda(TorchDispatchMode):
         plain_args = _unwrapped(args, tensors)
         plain_kwargs = {key: _unwrapped(value, tensors) for key, value in kwargs.items()}
         source = next((each.device for each in tensors if type(each) is DeviceTensor), None)
-        target = self._resolved(kwargs.get("device") or source or HOST)
-        if source is None and target == HOST:
+        asked = kwargs.get("device")
+        target = (source or HOST) if asked is None else self._resolved(asked)
+        if source is None and target is HOST:
             return operation(*args, **kwargs)
 
         name, launches, in_place = _traits(operation)
@@ -189,7 +190,7 @@ class SimulatedCuda(TorchDispatchMode):
     def _resolved(self, device):
         if device.type == "cpu":
             return HOST
-        return torch.device("cuda", self.current if device.index is None else device.index)
+        return torch.device("cuda", device.index or 0)
 
     def _count_copy(self, tensor, target):
         if tensor.is_cpu and target != HOST:
@@ -228,11 +229,7 @@ class SimulatedCuda(TorchDispatchMode):
 
 
 def _for_core(device):
-    if device.type != "cuda":
-        return device
-    return torch.device(
-        "meta", torch.cuda.current_device() if device.index is None else device.index
-    )
+    return _IN_CORE[device.index or 0] if device.type == "cuda" else device
 
 
 def _moved(tensor, *args, copy=False, **kwargs):

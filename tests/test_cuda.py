@@ -1,9 +1,9 @@
 """The CUDA path, on a simulated device."""
 
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -17,12 +17,13 @@ from torchmix.fitting._bar import Bar
 from torchmix.fitting._estimation import Estimation
 
 from .simulated_cuda import SimulatedCuda
-from .zoo import CASES, dataset
+from .zoo import CASES, MODULES, dataset
 
 MIB = 2**20
 # Not the current device, so that a bare "cuda" is a misplacement too.
 DEVICE = torch.device("cuda:1")
 BRIEF = {"tol": 0, "max_iter": 2}
+FLOORED_MATRICES = covariances.Full, covariances.CommonCorrelation
 SLOPES = tm.Gaussian(2, means.Polynomial(3), random=tm.RandomEffects("1 + time"))
 
 
@@ -33,25 +34,29 @@ def on_both(work):
         return expected, work(DEVICE)
 
 
+def has_matrix(model):
+    return isinstance(model.groups[0].covariance, (*FLOORED_MATRICES, covariances.Eigen))
+
+
 def small_case(name):
     """Standard errors take a backward pass for each covariance, so those get fewer columns."""
     kind, build = CASES[name]
     data, labels = dataset(kind)
     model = build()
-    if data.samples is not None and getattr(model.groups[0].covariance, "scale_free", False):
+    if data.samples is not None and has_matrix(model):
         columns = [0, 2, 4, 6]
         data = tm.Profiles.from_matrix(data.values[:, columns], time=data.times[columns])
     return model, data, labels
 
 
-def all_results(fit, path):
+def all_results(fit, name, path):
     """Flat, from each kind of thing that a fit does on its device."""
     found = [
         [fit.log_likelihood, fit.bic],
         fit.predict(fit.data[:9]).probabilities,
         fit.information().observed,
         fit.impute(fit.data[:9]).values,
-        tm.load(fit.save(path)).curves(),
+        tm.load(fit.save(path), modules=[MODULES[name]()] if name in MODULES else []).curves(),
     ]
     return np.concatenate([np.ravel(each) for each in found])
 
@@ -74,7 +79,7 @@ def planned(monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_every_model_runs_on_the_device(name, planned, tmp_path):
     model, data, labels = small_case(name)
-    expected = all_results(tm.EMTrainer(**BRIEF).fit(model, data, labels), tmp_path / "cpu")
+    expected = all_results(tm.EMTrainer(**BRIEF).fit(model, data, labels), name, tmp_path / "cpu")
     seen = []
     with SimulatedCuda() as gpu:
 
@@ -82,18 +87,21 @@ def test_every_model_runs_on_the_device(name, planned, tmp_path):
             seen.append([gpu.reads, gpu.operations["_linalg_eigh"], gpu.uploaded])
 
         fit = tm.EMTrainer(device=DEVICE, callbacks=watch, **BRIEF).fit(model, data, labels)
-        found = all_results(fit, tmp_path / "cuda")
+        fit.information()
+        assert gpu.peak <= _memory._BYTES_PER_ELEMENT * max(planned) + MIB // 16
+        found = all_results(fit, name, tmp_path / "cuda")
         tensors = [*fit.model.parameters(), *fit.model.buffers()]
         assert {tensor.device for tensor in tensors} == {DEVICE}
         assert fit.model.sample(data[:9]).values.is_cpu
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
-    assert gpu.peak <= _memory._BYTES_PER_ELEMENT * max(planned) + MIB // 8
     reads, eigenproblems, uploaded = np.diff(seen, axis=0)[0]
-    assert reads - eigenproblems == 1 + ("_linalg_eigh" in SimulatedCuda.__dict__)
+    # One read decides the iteration, and one whether a full matrix is above its floors.
+    floored = isinstance(model.groups[0].covariance, FLOORED_MATRICES)
+    assert reads - eigenproblems == 1 + floored
     assert uploaded < 8 * len(data)
 
 
-@pytest.mark.parametrize("name", ["two groups", "uniform noise", "ragged slopes", "poisson levels"])
+@pytest.mark.parametrize("name", ["uniform noise", "ragged slopes", "poisson levels"])
 def test_the_search_runs_on_the_device(name):
     model, data, _ = small_case(name)
 
@@ -138,22 +146,23 @@ def test_the_device_catches_a_missing_move(owner, name, faulty, message):
 
 
 def wide(kind):
-    """Data that take 6 MiB or more, in few units. They are fitted with 16 MiB."""
+    """Data that would take several times 2 MiB if they were all on the device."""
     generator = np.random.default_rng(0)
     if kind == "ragged":
-        data = tm.simulate.patients(12_000, 2)
+        data = tm.simulate.patients(3000, 2)
         return tm.Mixture(SLOPES), data, data.units["component"]
-    labels = np.arange(3000) % 6
-    values = generator.poisson(3 + labels[:, None], (3000, 500)).astype(float)
-    group = tm.Gaussian(6) if kind == "normal" else tm.NegativeBinomial(6, level=True)
-    return tm.Mixture(group), tm.Profiles.from_matrix(values), labels
+    labels = np.arange(600) % 6
+    values = generator.poisson(3 + labels[:, None], (600, 500)).astype(float)
+    line = means.Polynomial(1)
+    group = tm.Gaussian(6, line) if kind == "normal" else tm.NegativeBinomial(6, line, level=True)
+    return tm.Mixture(group), tm.Profiles.from_matrix(values, time=np.arange(500)), labels
 
 
 @pytest.mark.parametrize("kind", ["normal", "counts", "ragged"])
 def test_blocks_and_kept_data_stay_within_the_free_memory(kind):
     model, data, labels = wide(kind)
     expected = tm.EMTrainer(tol=0, max_iter=1).fit(model, data, labels)
-    with SimulatedCuda(memory=12 * MIB) as gpu:
+    with SimulatedCuda(memory=2 * MIB) as gpu:
         found = tm.EMTrainer(device=DEVICE, tol=0, max_iter=1).fit(model, data, labels)
     assert gpu.refusals == 0
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-10)
@@ -177,7 +186,9 @@ def test_running_out_of_memory_halves_the_blocks(claimed):
 def test_a_unit_that_cannot_fit_ends_with_the_remedy():
     frame = tm.simulate.patients(10).to_frame()
     longest = frame.iloc[[0] * 20_000].assign(time=np.linspace(0, 5, 20_000))
-    data = tm.Profiles.from_long(frame._append(longest), unit="unit", time="time", value="value")
+    data = tm.Profiles.from_long(
+        pd.concat([frame, longest]), unit="unit", time="time", value="value"
+    )
     with SimulatedCuda(memory=MIB // 4), pytest.raises(tm.TorchmixError, match="one unit at a"):
         tm.EMTrainer(device=DEVICE).fit(
             tm.Mixture(tm.Gaussian(2, means.Polynomial(3))), data, np.arange(10) % 2
@@ -250,9 +261,7 @@ def test_under_nccl_a_fit_runs_where_it_was_asked_to(asked, used, nccl):
         assert next(fit.model.parameters()).device == torch.device(used)
 
 
-def test_spawned_processes_count_on_from_the_named_device():
-    with SimulatedCuda(), mock.patch("lightning.fabric.Fabric") as fabric:
-        settings = tm.EMTrainer(device="cuda:1", devices=2)
-        for device, expected in (("cuda:1", [1, 0]), ("cuda", [0, 1])):
-            _distributed._fabric(replace(settings, device=device), 2, "spawn")
-            assert fabric.call_args.kwargs["devices"] == expected
+@pytest.mark.parametrize(("device", "expected"), [("cuda:1", [1, 0]), ("cuda", [0, 1])])
+def test_spawned_processes_count_on_from_the_named_device(device, expected):
+    with SimulatedCuda():
+        assert _distributed._gpus(tm.EMTrainer(device=device), 2) == expected

@@ -9,19 +9,23 @@ import pytest
 
 import torchmix as tm
 
-from . import lightning_processes, processes
+from . import lightning_runs, processes
 from .conftest import ROOT
 from .zoo import CASES, dataset, fit_case
 
 
-@pytest.fixture(autouse=True)
-def loopback(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+@pytest.fixture(autouse=True, scope="module")
+def loopback():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
+        patch.setenv("MASTER_ADDR", "127.0.0.1")
+        yield
 
 
-def under_torchrun(module, folder):
-    """What each of two processes that run the module wrote to the folder."""
+@pytest.fixture(scope="module")
+def by_rank(tmp_path_factory, loopback):
+    """What each of two processes under torchrun found."""
+    folder = tmp_path_factory.mktemp("torchrun")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -33,24 +37,23 @@ def under_torchrun(module, folder):
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    subprocess.run([*launcher, "-m", module.__name__, folder], cwd=ROOT, check=True, timeout=300)
+    subprocess.run([*launcher, "-m", "tests.processes", folder], cwd=ROOT, check=True, timeout=300)
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
 
 
-def test_uneven_shards_under_torchrun_give_the_one_process_fit(tmp_path):
-    by_rank = under_torchrun(processes, tmp_path)
+def test_uneven_shards_under_torchrun_give_the_one_process_fit(by_rank):
     expected = processes.all_results()
     expected["whole"] = expected[processes.NAMES[0]]
     for own in by_rank:
-        for name, found in own.items():
+        for name, found in own["em"].items():
             assert found[0] == pytest.approx(expected[name][0], rel=1e-8), name
             assert found[1:] == pytest.approx(expected[name][1:], rel=1e-3, abs=1e-6), name
 
 
-def test_lightning_on_two_processes_fits_validates_predicts_and_resumes_as_on_one(tmp_path):
-    by_rank = under_torchrun(lightning_processes, tmp_path)
-    for run, *pair in zip(lightning_processes.RUNS, *by_rank, strict=True):
-        expected = lightning_processes.results(*run, tmp_path, devices=1)
+def test_lightning_on_two_processes_gives_the_results_of_one(by_rank, tmp_path):
+    runs = [own["lightning"] for own in by_rank]
+    for run, *pair in zip(lightning_runs.RUNS, *runs, strict=True):
+        expected = lightning_runs.results(*run, tmp_path, devices=1)
         for rank, found in enumerate(pair):
             assert found["predicted"] == pytest.approx(expected["predicted"][rank::2]), run
             for key in ("fit", "resumed"):

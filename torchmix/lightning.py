@@ -20,7 +20,7 @@ from .em._e_step import Expectations, e_step
 from .em._hem import update
 from .em._problem import Problem
 from .em._safeguard import Safeguard
-from .fitting._batches import share_of
+from .fitting._batches import Share, share_of
 from .fitting._distributed import ProcessGroup
 from .mixture._copies import clone
 from .mixture._encoding import dataset_for
@@ -193,21 +193,20 @@ class MixtureModule(lightning.LightningModule):
             if self.trainer.is_last_batch:
                 self._maximize()
             return None
-        total = self._logged_loss("train_loss", batch, share.own)
-        # The processes' gradients are averaged, so this is the mean over all their units.
-        loss = total / share.average + self.model.penalty() / self._n_units
+        loss = self._logged_loss("train_loss", batch, share) + self.model.penalty() / self._n_units
         return loss + self._zero_of_parameters() if self.trainer.world_size > 1 else loss
 
     def _zero_of_parameters(self) -> Tensor:
         """DDP waits for a gradient of every parameter, also of one that is empty or unused."""
         return torch.cat([each.flatten()[:0] for each in self.model.parameters()]).sum()
 
-    def _logged_loss(self, name: str, batch: Profiles, count: int) -> Tensor:
-        """The sum over the first `count` units. Their mean is logged."""
-        total = -self.model.log_prob(batch)[:count].sum()
-        mean = total / max(count, 1)
-        self.log(name, mean, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
-        return total
+    def _logged_loss(self, name: str, batch: Profiles, share: Share) -> Tensor:
+        """Its average over the processes is the mean over their units."""
+        loss = -self.model.log_prob(batch)[: share.own].sum() / share.average
+        # Lightning averages the batch sizes too, as whole numbers, so all must give the same.
+        count = round(share.average * self.trainer.world_size)
+        self.log(name, loss, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
+        return loss
 
     @torch.no_grad()
     def _maximize(self) -> None:
@@ -220,4 +219,4 @@ class MixtureModule(lightning.LightningModule):
     def validation_step(self, batch: Profiles, index: int) -> None:
         loader = self.trainer.val_dataloaders
         loader = loader[0] if isinstance(loader, (list, tuple)) else loader
-        self._logged_loss("val_loss", batch, share_of(loader, index, len(batch)).own)
+        self._logged_loss("val_loss", batch, share_of(loader, index, len(batch)))

@@ -1,8 +1,5 @@
-"""Run by test_distributed.py under torchrun, and imported by it for the one-process results."""
+"""Lightning's fit, validate, predict and resume, on any number of processes."""
 
-import json
-import os
-import sys
 from pathlib import Path
 
 import lightning
@@ -56,8 +53,3 @@ def results(method, name, batch_size, folder, devices):
     resumed = MixtureModule(build(), method)
     trainer(3).fit(resumed, datamodule=served, ckpt_path=path)
     return found | {"resumed": reached(resumed)}
-
-
-if __name__ == "__main__":
-    found = [results(*run, sys.argv[1], devices=2) for run in RUNS]
-    Path(sys.argv[1], f"{os.environ['RANK']}.json").write_text(json.dumps(found))
