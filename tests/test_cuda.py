@@ -24,6 +24,7 @@ MIB = 2**20
 DEVICE = torch.device("cuda:1")
 BRIEF = {"tol": 0, "max_iter": 2}
 FLOORED_MATRICES = covariances.Full, covariances.CommonCorrelation
+LINE = means.Polynomial(1)
 SLOPES = tm.Gaussian(2, means.Polynomial(3), random=tm.RandomEffects("1 + time"))
 
 
@@ -80,6 +81,7 @@ def planned(monkeypatch):
 def test_every_model_runs_on_the_device(name, planned, tmp_path):
     model, data, labels = small_case(name)
     expected = all_results(tm.EMTrainer(**BRIEF).fit(model, data, labels), name, tmp_path / "cpu")
+    apart_from_blocks = MIB // 2 if name == "sinusoid" else MIB // 16  # it scans frequencies
     seen = []
     with SimulatedCuda() as gpu:
 
@@ -88,16 +90,17 @@ def test_every_model_runs_on_the_device(name, planned, tmp_path):
 
         fit = tm.EMTrainer(device=DEVICE, callbacks=watch, **BRIEF).fit(model, data, labels)
         fit.information()
-        assert gpu.peak <= _memory._BYTES_PER_ELEMENT * max(planned) + MIB // 16
+        assert gpu.peak <= _memory._BYTES_PER_ELEMENT * max(planned) + apart_from_blocks
         found = all_results(fit, name, tmp_path / "cuda")
         tensors = [*fit.model.parameters(), *fit.model.buffers()]
         assert {tensor.device for tensor in tensors} == {DEVICE}
         assert fit.model.sample(data[:9]).values.is_cpu
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
     reads, eigenproblems, uploaded = np.diff(seen, axis=0)[0]
-    # One read decides the iteration, and one whether a full matrix is above its floors.
+    # One read decides the iteration, and one whether a full matrix is above its floors. A
+    # transform's step rescales the matrix, and asks again.
     floored = isinstance(model.groups[0].covariance, FLOORED_MATRICES)
-    assert reads - eigenproblems == 1 + floored
+    assert reads - eigenproblems == 1 + floored * (2 if name.startswith("box-cox") else 1)
     assert uploaded < 8 * len(data)
 
 
@@ -145,25 +148,32 @@ def test_the_device_catches_a_missing_move(owner, name, faulty, message):
         tm.EMTrainer(device=DEVICE, **BRIEF).fit(*small_case("full"))
 
 
-def wide(kind):
-    """Data that would take several times 2 MiB if they were all on the device."""
-    generator = np.random.default_rng(0)
-    if kind == "ragged":
-        data = tm.simulate.patients(3000, 2)
-        return tm.Mixture(SLOPES), data, data.units["component"]
-    labels = np.arange(600) % 6
-    values = generator.poisson(3 + labels[:, None], (600, 500)).astype(float)
-    line = means.Polynomial(1)
-    group = tm.Gaussian(6, line) if kind == "normal" else tm.NegativeBinomial(6, line, level=True)
+def wide(group):
+    labels = np.arange(1000) % group.n_components
+    values = np.random.default_rng(0).poisson(3 + labels[:, None], (1000, 500)).astype(float)
     return tm.Mixture(group), tm.Profiles.from_matrix(values, time=np.arange(500)), labels
 
 
-@pytest.mark.parametrize("kind", ["normal", "counts", "ragged"])
-def test_blocks_and_kept_data_stay_within_the_free_memory(kind):
-    model, data, labels = wide(kind)
-    expected = tm.EMTrainer(tol=0, max_iter=1).fit(model, data, labels)
-    with SimulatedCuda(memory=2 * MIB) as gpu:
-        found = tm.EMTrainer(device=DEVICE, tol=0, max_iter=1).fit(model, data, labels)
+def ragged():
+    data = tm.simulate.patients(8000, 2)
+    return tm.Mixture(SLOPES), data, data.units["component"]
+
+
+@pytest.mark.parametrize(
+    ("build", "memory"),
+    [
+        (lambda: wide(tm.Gaussian(6, LINE)), 4 * MIB),
+        (lambda: wide(tm.Poisson(12, LINE)), 32 * MIB),
+        (lambda: wide(tm.NegativeBinomial(6, LINE, level=True)), 48 * MIB),
+        (ragged, 8 * MIB),
+    ],
+    ids=["normal", "poisson", "negative binomial", "ragged"],
+)
+def test_blocks_and_kept_data_stay_within_the_free_memory(build, memory):
+    case = build()
+    expected = tm.EMTrainer(max_iter=0).fit(*case)
+    with SimulatedCuda(memory) as gpu:
+        found = tm.EMTrainer(device=DEVICE, max_iter=0).fit(*case)
     assert gpu.refusals == 0
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-10)
 

@@ -68,8 +68,8 @@ class Evaluation:
         constant = self.log_prior is not None
         return [*found, {} if constant else problem.mixing.statistics(block, responsibilities)]
 
-    def log_joints(self) -> Iterator[tuple[Block, Tensor]]:
-        return ((block, self.log_joint(block)[0]) for block in self.problem.blocks())
+    def log_joints(self, by_value: bool = False) -> Iterator[tuple[Block, Tensor]]:
+        return ((block, self.log_joint(block)[0]) for block in self.problem.blocks(by_value))
 
 
 def all_log_joints(problem: Problem) -> Tensor:

@@ -94,11 +94,15 @@ class Problem:
         """The best use of a CPU for passes over all the data."""
         return cores.by_block(self.dataset.device, wanted=self.reentrant)
 
-    def lanes(self) -> list[Iterator[Block]]:
-        """All blocks, dealt out to the threads that can work on them at once."""
+    def lanes(self, by_value: bool = False) -> list[Iterator[Block]]:
+        """All blocks, dealt out to the threads that can work on them at once.
+
+        `by_value` leaves a device room for the caller's own tensors [S, K, units, length].
+        """
         starts = self.density.starts
         count = cores.lanes() if self.reentrant else 1
-        return self.dataset.lanes(lambda length: starts * self.width(length), count)
+        extra = sum(self.sizes) if by_value and self.dataset.device.type != "cpu" else 0
+        return self.dataset.lanes(lambda m: starts * (self.width(m) + extra * m), count)
 
-    def blocks(self) -> Iterator[Block]:
-        return itertools.chain.from_iterable(self.lanes())
+    def blocks(self, by_value: bool = False) -> Iterator[Block]:
+        return itertools.chain.from_iterable(self.lanes(by_value))

@@ -44,7 +44,7 @@ def infinite_estimates(problem: Problem) -> list[str]:
 
     def one_pass() -> list[Tensor]:
         sums: list[Tensor] = []
-        for block, joint in Evaluation(problem).log_joints():
+        for block, joint in Evaluation(problem).log_joints(by_value=bool(linked)):
             responsibilities = normalize(joint.double())[0]
             shares = responsibilities.split(problem.sizes, 1)
             found = [_mean_information(density.groups[g], block, shares[g]) for g in linked]
