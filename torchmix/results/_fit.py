@@ -16,6 +16,7 @@ from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, flag, listing, warn
 from .._core.files import PathLike
 from .._model import Mixture, wrap
+from ..data._levels import on_levels
 from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
@@ -85,7 +86,7 @@ class Fit(Prediction):
 
     def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
         if other is not None:
-            table = table_of(other)
+            table = on_levels(table_of(other), self._density.frozen.reading.get("levels"))
             steps = self._density.frozen.steps
             return repeat_steps(table, steps) if flag("preprocess", preprocess) else table
         if self._table is None:
@@ -191,6 +192,22 @@ class Fit(Prediction):
 
     def diagnostics(self) -> _summary.Diagnostics:
         return _summary.diagnose(self._scores, self._record)
+
+    @cached_property
+    def _comparison(self) -> Any:
+        return import_module("torchmix.analysis._residuals").Comparison(self)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return import_module("torchmix.analysis._checks").check(self._comparison)
+
+    def check(self) -> pd.DataFrame:
+        """Is the model adequate? A row for each check that applies (docs/analyze.md).
+
+        `figure` is from the data, and `expected` from draws of the model. Where a check has not
+        `passed`, `remedy` and `flags` say what to try.
+        """
+        return self._checks.copy()
 
     @cached_property
     def _natural(self) -> Natural:
@@ -321,9 +338,8 @@ class Fit(Prediction):
         adata.varm[f"{key}_probabilities"] = probabilities.to_numpy()
 
     def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
-        """Draw "profiles", "heatmap", "certainty", "history", "categories" or "transform".
-
-        `path` saves a PNG, SVG or PDF.
+        """Draw "profiles", "heatmap", "certainty", "residuals", "history", "categories" or
+        "transform". `path` saves a PNG, SVG or PDF.
         """
         return import_module("torchmix.report._figures").plot_fit(self, kind, path)
 
