@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint check-install benchmark benchmark-cuda peers
+# test-oldest and test-newest make their environments here, and run TESTS, by default all.
+ENVIRONMENTS ?= .venv
+
+.PHONY: demo test test-oldest test-newest lint check-install benchmark benchmark-cuda peers
 
 demo: .venv/runtime
 	$(BIN)/torchmix demo
 
 test: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+test-oldest test-newest: test-%:
+	PYTHON=$(PYTHON) bash .ci/check-versions $* $(ENVIRONMENTS)/$* $(TESTS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -24,6 +24,7 @@ MIB = 2**20
 DEVICE = torch.device("cuda:1")
 BRIEF = {"tol": 0, "max_iter": 2}
 FLOORED_MATRICES = covariances.Full, covariances.CommonCorrelation
+PLAIN = {"family": "gaussian", "transform": "none", "dependence": "independent"}
 LINE = means.Polynomial(1)
 SLOPES = tm.Gaussian(2, means.Polynomial(3), random=tm.RandomEffects("1 + time"))
 
@@ -129,6 +130,19 @@ def test_selection_standard_errors_and_the_report_run_on_the_device(tmp_path):
 
     expected, found = on_both(run)
     assert found == pytest.approx(expected)
+
+
+def test_an_analysis_and_its_checks_run_on_the_device():
+    data = dataset("holes")[0]
+
+    def run(device):
+        trainer = tm.EMTrainer(seed=0, starts=2, tol=1e-4, device=device)
+        analysis = tm.analyze(data, components=2, trainer=trainer, **PLAIN)
+        assert next(analysis.best.model.parameters()).device == torch.device(device)
+        return analysis.verdict, analysis.best.bic, *analysis.best.check()["figure"]
+
+    expected, found = on_both(run)
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
