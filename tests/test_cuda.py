@@ -139,7 +139,7 @@ def test_an_analysis_and_its_checks_run_on_the_device():
         trainer = tm.EMTrainer(seed=0, starts=2, tol=1e-4, device=device)
         analysis = tm.analyze(data, components=2, trainer=trainer, **PLAIN)
         assert next(analysis.best.model.parameters()).device == torch.device(device)
-        return analysis.verdict, analysis.best.bic, *analysis.best.check()["figure"]
+        return analysis.best.n_components, analysis.best.bic, *analysis.best.check()["figure"]
 
     expected, found = on_both(run)
     assert found == pytest.approx(expected, rel=1e-5)
