@@ -28,7 +28,7 @@ def test_own_times_are_paired_by_wave():
     frame = data.to_frame()
     assert frame["bmi"].tolist() == BMI.to_numpy().ravel().tolist()
     assert frame["age"].tolist() == AGES.to_numpy().ravel().tolist()
-    assert frame["smoke"].tolist()[:3] == ["no", None, "yes"]
+    assert frame["smoke"].fillna("missing").tolist()[:3] == ["no", "missing", "yes"]
     assert data.units["sex"].tolist() == ["f"] * 12
     assert not data.notes
 
