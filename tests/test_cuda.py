@@ -178,7 +178,7 @@ def ragged():
     [
         (lambda: wide(tm.Gaussian(6, LINE)), 4 * MIB),
         (lambda: wide(tm.Poisson(12, LINE)), 32 * MIB),
-        (lambda: wide(tm.NegativeBinomial(6, LINE, level=True)), 48 * MIB),
+        (lambda: wide(tm.NegativeBinomial(24, LINE, level=True)), 128 * MIB),
         (ragged, 8 * MIB),
     ],
     ids=["normal", "poisson", "negative binomial", "ragged"],

@@ -15,7 +15,7 @@ _BYTES_PER_ELEMENT = 96
 _KEPT_VALUES = 2**26
 
 
-class DeviceMemoryError(TorchmixError, torch.cuda.OutOfMemoryError):  # type: ignore[misc]
+class DeviceMemoryError(TorchmixError, torch.cuda.OutOfMemoryError):
     """No smaller block can help."""
 
     @classmethod
