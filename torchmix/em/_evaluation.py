@@ -68,8 +68,8 @@ class Evaluation:
         constant = self.log_prior is not None
         return [*found, {} if constant else problem.mixing.statistics(block, responsibilities)]
 
-    def log_joints(self) -> Iterator[tuple[Block, Tensor]]:
-        return ((block, self.log_joint(block)[0]) for block in self.problem.blocks())
+    def log_joints(self, by_value: bool = False) -> Iterator[tuple[Block, Tensor]]:
+        return ((block, self.log_joint(block)[0]) for block in self.problem.blocks(by_value))
 
 
 def all_log_joints(problem: Problem) -> Tensor:
@@ -77,9 +77,13 @@ def all_log_joints(problem: Problem) -> Tensor:
     density = problem.density
     shape = density.starts, density.n_components, len(problem.dataset.layout.counts)
     found = density.like.new_zeros(shape)
-    for block, joint in Evaluation(problem).log_joints():
-        found[..., block.index] = joint.to(found.dtype)
-    return found
+
+    def fill() -> Tensor:
+        for block, joint in Evaluation(problem).log_joints():
+            found[..., block.index] = joint.to(found.dtype)
+        return found
+
+    return problem.dataset.retrying(fill)
 
 
 class AtFloors(NamedTuple):
