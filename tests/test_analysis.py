@@ -80,7 +80,7 @@ def compare_with_null_that_overlap_are_called_so():
 
 def test_the_null_of_standardised_units_has_their_moments():
     table = drawn("serial", 1)[0]._table
-    sample = _null._tuned(table)(np.random.default_rng(0)).values.numpy()
+    sample = _null._tuned(_null._standardized_grid(table))(np.random.default_rng(0)).values.numpy()
     assert np.cov(sample.T) == pytest.approx(np.cov(table.values.numpy().T), abs=0.09)
     assert sample.std(1, ddof=1) == pytest.approx(1)
 
@@ -94,6 +94,39 @@ def test_a_box_cox_is_tested_on_draws_that_are_not_positive():
         trials.sketch([clustered], [3])
         trials.sketch([replace(clustered, transform="none")], [1])
         assert len(_null.compare_with_null(trials, *trials.all()).drawn) >= 5
+
+
+def test_rising_and_falling_units_are_two_shapes():
+    rng = np.random.default_rng(0)
+    sign = rng.choice([-1, 1], (120, 1))
+    data = tm.Profiles.from_matrix(rng.normal(sign * np.arange(6), 0.5))
+    analysis = tm.analyze(data, shape=True, trainer=TRAINER, dependence="independent")
+    assert adjusted_rand_score(sign[:, 0], analysis.best.labels) == 1
+    assert analysis.verdict == "separated"
+
+
+def test_an_outlier_is_no_cluster():
+    values = _values("plain")[:120]
+    values[3, 2] = 25
+    data = tm.Profiles.from_matrix(values)
+    options = {"dependence": "intercept", "transform": "none"}
+    assert tm.analyze(data, trainer=TRAINER, **options).verdict == "none"
+    fit = TRAINER.fit(tm.Mixture(tm.Gaussian(1, random=tm.RandomEffects("1"))), data)
+    assert not fit.check().set_index("check").loc["tails", "passed"]
+
+
+def test_changes_from_baseline_leave_the_baseline_out(tmp_path):
+    values = _values("plain")[:150]
+    pd.DataFrame(values - values[:, :1]).add_prefix("day").to_csv(tmp_path / "in.csv")
+    options = ["--transform", "none", "--dependence", "intercept"]
+    assert not run("analyze", tmp_path / "in.csv", "-o", tmp_path / "a", *options)
+    assert not run(
+        "fit", tmp_path / "in.csv", "-o", tmp_path / "b", "--model", tmp_path / "a/model.yaml"
+    )
+    first, second = (json.loads((tmp_path / n / "summary.json").read_text()) for n in "ab")
+    assert (first["verdict"], first["n_values"]) == ("none", 750)
+    assert "same value at '0'" in first["reasons"][0]
+    assert second["bic"] == pytest.approx(first["bic"])
 
 
 def _values(name):

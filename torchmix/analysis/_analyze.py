@@ -35,6 +35,8 @@ _UNITS = 3000  # on which the models are compared
 _VALUES = 60_000
 _LEAST_UNITS = 20
 _LEAST_VALUES = 50
+_LEAST_MEMBERS = 4.5
+_SMALL_WEIGHT = 0.1
 _RESAMPLES = 16
 _DEAR_TOL = 1e-7
 _SHOWN_BEYOND = 2  # K above the chosen one, in the figure of the splits
@@ -83,10 +85,16 @@ def analyze(
     return analysis
 
 
+def _with_least_members(trainer: EMTrainer, units: int) -> EMTrainer:
+    """A few outliers are no cluster."""
+    least = min(_LEAST_MEMBERS / units, _SMALL_WEIGHT)
+    given = trainer.min_weight
+    return replace(trainer, min_weight=least if given is None else given, progress=False)
+
+
 class _Analyst:
     def __init__(self, plan: Plan, wanted: list[int] | None, trainer: EMTrainer, bar: Bar) -> None:
         self.plan = plan
-        self.trainer = replace(trainer, progress=False)
         self.bar = bar
         self.reasons = list(plan.reasons)
         self.real = False
@@ -103,9 +111,9 @@ class _Analyst:
         sample = some_units(dataset, _UNITS, _VALUES, trainer.seed or 0)
         if len(sample) < layout.n_units:
             self.reasons.append(_reasons.sampled(len(sample), layout.n_units, complete is not None))
-        alone = replace(
-            self.trainer, callbacks=(), devices=1, batch_size=None, epochs=EMTrainer.epochs
-        )
+        self.trainer = _with_least_members(trainer, layout.n_units)
+        alone = _with_least_members(trainer, len(sample))
+        alone = replace(alone, callbacks=(), devices=1, batch_size=None, epochs=EMTrainer.epochs)
         self.trials = Trials(plan.builder, sample, alone, bar)
         values = layout.n_values * len(sample) // layout.n_units
         self.race = Race(self.trials, wanted or (None if self.decidable else [1]), values)

@@ -25,6 +25,7 @@ _BEYOND_CHANCE = 3.5  # standard deviations of the draws
 _CORRELATION = 0.06
 _SKEW = 0.3
 _TAILS = 0.008
+_WILD = 0.1
 _DISPERSION = 0.15
 _ZEROS = 0.02
 _PILED = 0.03
@@ -144,6 +145,12 @@ def _tails(values: np.ndarray) -> float:
     return _mean(np.abs(robust_scores(values[np.isfinite(values)])) > 3)
 
 
+def _wild(residuals: Residuals) -> float:
+    """The share of the variance in gross outliers, of which one can ruin a fit."""
+    scores = robust_scores(residuals.scaled)
+    return float(np.divide((scores[np.abs(scores) > 6] ** 2).sum(), (scores**2).sum()))
+
+
 def _of_continuous(comparison: Comparison, group: Group) -> Iterator[Check]:
     def both(statistic: Callable[[np.ndarray], float]) -> list[Statistic]:
         return [lambda each: statistic(each.scaled), lambda each: statistic(each.within)]
@@ -157,8 +164,12 @@ def _of_continuous(comparison: Comparison, group: Group) -> Iterator[Check]:
     )
     yield from _row(
         "tails",
-        _judged(comparison, both(_tails), _TAILS),
-        "the share of residuals beyond three standard deviations",
+        max(
+            _judged(comparison, both(_tails), _TAILS),
+            _judged(comparison, [_wild], _WILD),
+            key=lambda figures: figures[2],
+        ),
+        "the share of residuals, or else of their variance, far out in the tails",
         _remedies.for_tails(group),
     )
     if isinstance(group, Gaussian) and len(values) and not is_standardized(comparison.table):
@@ -168,7 +179,7 @@ def _of_continuous(comparison: Comparison, group: Group) -> Iterator[Check]:
             "bound",
             max(piles.values(), key=lambda pile: (pile[2], pile[0])),
             "the share of the values at the lowest or the highest one",
-            _remedies.for_bounds({side: ends[side] for side in ends if piles[side][2]}),
+            _remedies.for_bounds(group, {side: ends[side] for side in ends if piles[side][2]}),
         )
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.errors import TorchmixError
 from ..data._preprocess import log_transform, standardize
-from ..data._table import Table
+from ..data._table import POINT, Table
 from ._samples import is_standardized
 
 _LOOKED_AT = 20_000  # units
@@ -73,6 +75,18 @@ class Values:
             for side, (end, neighbour) in sides.items()
             if self.piled(end) and self.shares[end] > 2 * self.shares[neighbour]
         }
+
+    def constant_points(self) -> list[Any]:
+        """The times or samples at which all units have one value, if others vary."""
+        table = self.table
+        if not table.wide and table.names.time is None:
+            return []
+        values = table.values.detach().cpu().numpy()
+        points = np.broadcast_to(pd.factorize(keys := table.column(POINT))[0], values.shape)
+        found = pd.Series(values.ravel()).groupby(points.ravel()).agg(["min", "max", "count"])
+        constant = (found["min"] == found["max"]) & (found["count"] >= max(10, len(table) / 2))
+        constant = constant[constant.index >= 0]
+        return [] if constant.all() else pd.factorize(keys)[1][constant.to_numpy()].tolist()
 
     def standardized(self) -> bool:
         """Whether every unit has mean 0 and the same spread, to the digits of a file."""
@@ -166,6 +180,8 @@ def as_shapes(values: Values, logs: bool) -> Table:
     table = values.whole
     if is_standardized(table):
         return table
+    if values.lengths.max() < 3:
+        raise TorchmixError("shape=True needs three values a unit: two leave only a sign.")
     if logs and values.low >= 0:
         table = log_transform(table, 2.0, 0.0 if values.low > 0 else 1.0)
     return standardize(table)

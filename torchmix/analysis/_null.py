@@ -14,7 +14,7 @@ import numpy as np
 from .._core import forks
 from ..data._preprocess import restandardized
 from ..data._table import CELL, Table
-from ..design._layout import Needs, arrange
+from ..design._layout import Layout, Needs, arrange
 from ..fitting._bar import Bar
 from ..selection._draws import drawn_like
 from ._candidates import Candidate
@@ -25,6 +25,10 @@ _UNITS = 1500
 _MOST_CLASSES = 4  # of the alternative
 # After each batch of samples, a gain so many of their standard deviations above their mean is real.
 _BATCHES = {5: 10.0, 11: 5.0, 19: 3.5}
+# A population whose standardised units have this share of their variance on one axis falls into two
+# opposite clumps itself. A random walk has 0.6 to 0.7.
+_OPPOSED = 0.75
+_OPPOSED_ON_CIRCLE = 0.87  # at three times
 _TUNING_STEPS = 40
 _TUNING_UNITS = 10_000
 
@@ -38,6 +42,7 @@ class NullTest:
     drawn: list[float]  # empty if the fits failed, so that BIC alone has decided
     classes: int
     units: int
+    opposed: bool = False  # nothing was drawn, since most units have one of two opposite shapes
 
 
 def compare_with_null(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
@@ -47,7 +52,12 @@ def compare_with_null(trials: Trials, chosen: Trial, one_class: Trial) -> NullTe
         order = np.random.default_rng([seed, 3]).permutation(len(table))
         table = table.take(np.sort(order[:_UNITS]))
     classes = min(chosen.k, _MOST_CLASSES)
-    draw = _tuned(table) or partial(drawn_like, trials.density(one_class), table)
+    layout = _standardized_grid(table)
+    if layout is not None and _opposed(layout.grid_values(slice(None))):
+        return NullTest(True, np.nan, [], classes, len(table), opposed=True)
+    draw = (
+        partial(drawn_like, trials.density(one_class), table) if layout is None else _tuned(layout)
+    )
 
     def gain(number: int) -> float:
         own = draw(np.random.default_rng([seed, 4, number])) if number else table
@@ -61,7 +71,7 @@ def compare_with_null(trials: Trials, chosen: Trial, one_class: Trial) -> NullTe
             max((t.merit for t in search.all() if t.k == count), default=np.nan)
             for count in (classes, 1)
         ]
-        return reached[0] - reached[1]
+        return float(np.maximum(reached[0] - reached[1], 0))
 
     gains: dict[int, float] = {}
     for size, margin in _BATCHES.items():
@@ -84,13 +94,22 @@ def _suited(candidate: Candidate, table: Table) -> Candidate:
     return candidate
 
 
-def _tuned(table: Table) -> Draw | None:
-    """For standardised units on a grid: normal draws that have their moments once standardised."""
+def _standardized_grid(table: Table) -> Layout | None:
     if not (is_standardized(table) and table.gridded()):
         return None
     layout = arrange(table, Needs([CELL], [], lambda cells, units: True))
-    if not layout.grid:
-        return None
+    return layout if layout.grid else None
+
+
+def _opposed(values: np.ndarray) -> bool:
+    mean, covariance = _moments(values)
+    share = np.linalg.eigvalsh(covariance)[-1] / (np.trace(covariance) + mean @ mean)
+    return bool(share > (_OPPOSED if len(mean) > 3 else _OPPOSED_ON_CIRCLE))
+
+
+def _tuned(layout: Layout) -> Draw:
+    """Normal draws that have the moments of the standardised units, once standardised."""
+    table = layout.table
     values = layout.grid_values(slice(None))
     seen = ~np.isnan(values)
     mean, root = _tune(values)

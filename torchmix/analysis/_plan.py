@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from .._core.errors import TorchmixError, one_of
+from .._core.errors import TorchmixError, listing, one_of
+from ..data._preprocess import omit
 from ..data._table import Table
+from ..io._cells import label
 from ._candidates import (
     COUNTS,
     DEPENDENCE,
@@ -54,6 +56,19 @@ def make_plan(
     values = Values(table)
     kind = _as_asked(kind_of(values), values, fixed, bool(shape))
     by_shape = kind.by_shape if shape is None else shape
+    notes = []
+    if (
+        not by_shape
+        and kind.family in (*NORMAL, "censored")
+        and (points := values.constant_points())
+    ):
+        table = omit(table, points)
+        values = Values(table)
+        kind = _as_asked(kind_of(values), values, fixed, False)
+        notes.append(
+            f"All units have the same value at {listing(map(label, points))}, which says nothing "
+            "of their clusters and was left out."
+        )
     if shape is False and is_standardized(table):
         raise TorchmixError(
             "shape=False keeps the units' levels, and standardising has removed them."
@@ -78,7 +93,7 @@ def make_plan(
     entrants = [
         Candidate(kind.family, own, first) for own in ([dependence] if dependence else possible)
     ]
-    reasons = [kind.reason, _shape_reason(level, builder.table, table)]
+    reasons = [*notes, kind.reason, _shape_reason(level, builder.table, table)]
     return Plan(
         builder, entrants, frozenset(fixed), None if standardized else power(values), reasons
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pandas as pd
 
 from .._core.errors import plural
@@ -35,7 +37,7 @@ def sampled(used: int, units: int, complete: bool) -> str:
 
 def model(race: Race, chosen: Trial) -> str:
     others = race.ranked(t.candidate for t in race.trials.all() if t.candidate != chosen.candidate)
-    words = chosen.candidate.in_words()
+    words = replace(chosen.candidate, tied=chosen.candidate.tied or chosen.k == 1).in_words()
     if not others:
         return f"The model is {words}."
     gap = others[0].loss - chosen.loss
@@ -77,19 +79,26 @@ def one_class_wins(chosen: Trial, one_class: Trial) -> str:
 
 
 def tested(test: NullTest) -> str:
+    if test.opposed:
+        return (
+            "Most units have one of two opposite shapes, so the clusters were not tested further: "
+            "one population with a strong trend of either sign would be split in the same way."
+        )
     if not test.drawn:
         return "The clusters rest on BIC alone: samples of one population could not be fitted."
     outcome = "so there is more than one" if test.real else "so chance can explain them"
+    if not test.real and test.gain > max(test.drawn):
+        outcome = f"which vary so much (from {min(test.drawn):,.0f}) that chance can explain them"
     return (
-        f"On {test.units:,} units, {test.classes} clusters change the log-likelihood of the best "
-        f"single population by {test.gain:+,.0f}, against at most {max(test.drawn):+,.0f} on "
+        f"On {test.units:,} units, {test.classes} clusters raise the log-likelihood of the best "
+        f"single population by {test.gain:,.0f}, against at most {max(test.drawn):,.0f} on "
         f"{len(test.drawn)} samples of one population that were prepared as the data were, "
         f"{outcome}."
     )
 
 
 def fall_back(one_class: Trial) -> str:
-    return f"The result is therefore one population: {one_class.candidate.in_words()}."
+    return f"The result is therefore one population: {replace(one_class.candidate, tied=True).in_words()}."
 
 
 def stable(entropy: float, stability: pd.DataFrame) -> str:

@@ -10,6 +10,7 @@ from ..components._group import Group
 from ..data._table import Table
 from ..families._binomial import Binomial
 from ..families._negative_binomial import NegativeBinomial
+from ._samples import is_standardized
 
 
 class Remedy(NamedTuple):
@@ -39,30 +40,41 @@ def for_serial(group: Group, table: Table) -> Remedy:
         return Remedy("more components, or a more flexible mean", "a larger -k, or --mean free")
     if not isinstance(group, Gaussian):
         return _random(f"1 + {_time(table)}")
+    if group.covariance.independent and group.effects and group.effects[0].size == 1:
+        code, flags = _random(f"1 + {_time(table)}")
+        return Remedy(
+            f"{code}, or covariance=tm.covariances.CAR1()", f"{flags}, or --covariance car1"
+        )
     if group.covariance.independent:
         return Remedy("covariance=tm.covariances.CAR1()", "--covariance car1")
-    if table.gridded() and not group.covariance.saturated and not table.steps:
+    if table.gridded() and not group.covariance.saturated and not is_standardized(table):
         return Remedy("covariance=tm.covariances.Full(tied=True)", "--covariance full --tied")
     return _random(f"1 + {_time(table)}")
 
 
 def for_skew(group: Group, positive: bool) -> Remedy:
-    if group.transform is not None or not isinstance(group, Gaussian):
-        return Remedy("tm.Gaussian(..., transform=tm.transforms.Spline())", "--transform spline")
+    if not isinstance(group, Gaussian):
+        flags = "--transform spline in place of --family and its bounds"
+        return Remedy("tm.Gaussian(..., transform=tm.transforms.Spline())", flags)
+    if group.transform is not None:
+        return Remedy("transform=tm.transforms.Spline()", "--transform spline")
     if positive:
         return Remedy("transform=tm.transforms.BoxCox()", "--transform box-cox")
     return Remedy("transform=tm.transforms.YeoJohnson()", "--transform yeo-johnson")
 
 
 def for_tails(group: Group) -> Remedy:
+    if group.atoms():
+        return for_skew(group, False)
     if group.heavy_tailed or not isinstance(group, Gaussian):
         return _NOISE
     return Remedy("tm.StudentT in place of tm.Gaussian", "--family student-t")
 
 
-def for_bounds(bounds: dict[str, float]) -> Remedy:
+def for_bounds(group: Group, bounds: dict[str, float]) -> Remedy:
     arguments = ", ".join(f"{side}={end:.12g}" for side, end in bounds.items())
     flags = " ".join(f"--{side} {end:.12g}" for side, end in bounds.items())
+    flags += " in place of --transform" * (group.transform is not None)
     return Remedy(f"tm.Censored(..., {arguments})", f"--family censored {flags}")
 
 
@@ -77,7 +89,8 @@ def for_dispersion(group: Group) -> Remedy:
 def for_zeros(group: Group, table: Table) -> Remedy:
     inflated = getattr(group, "zero_inflation", None) and table.names.time is not None
     formula = _time(table) if inflated else "1"
-    return Remedy(f"zero_inflation={formula!r}", f"--zero-inflation {shlex.quote(formula)}")
+    flags = f"--zero-inflation {shlex.quote(formula)}" + " --level" * group.level
+    return Remedy(f"zero_inflation={formula!r}", flags)
 
 
 def for_level(group: Group) -> Remedy:

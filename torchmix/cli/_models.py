@@ -161,11 +161,11 @@ def _proportions(flags: Flags, data: Profiles) -> dict[str, Any]:
 def _counts(flags: Flags, data: Profiles) -> dict[str, Any]:
     options = {**_integrated(flags), **flags.take_all(["offset", "zero_inflation"])}
     sequencing = "random" not in options and "zero_inflation" not in options
+    level = flags.take("level", sequencing)
     default = "none"
-    if sequencing and data._table.wide and "offset" not in options:
+    if (sequencing or level) and data._table.wide and "offset" not in options:
         default = default_size_factors(data._table)
     sizes = flags.take("size_factors", default)
-    level = flags.take("level", sequencing)
     return {**options, "level": level, "size_factors": None if sizes == "none" else sizes}
 
 

@@ -50,12 +50,14 @@ def read_model(path: Path) -> ModelFile:
     return ModelFile(model, steps, init)
 
 
-def _step(step: str, **options: float) -> dict[str, Any]:
+def _step(step: str, **options: Any) -> dict[str, Any]:
     if step == "log" and set(options) <= {"base", "pseudocount"}:
         return {"step": step, "base": 2.0, "pseudocount": 1.0} | options
     if step == "standardize" and not options:
         return {"step": step}
-    raise TorchmixError("A step of `preprocessing` is log (base, pseudocount) or standardize.")
+    if step == "omit" and set(options) == {"points"}:
+        return {"step": step, "points": list(options["points"])}
+    raise TorchmixError("A step is log (base, pseudocount), standardize or omit (points).")
 
 
 def write_model(fit: Fit, path: Path, init: str) -> None:

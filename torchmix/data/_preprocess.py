@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, number, plural, whole_number
-from ._table import Table, index_like
+from ._table import POINT, Table, index_like
 
 
 def _unit_sums(table: Table, values: Tensor) -> Tensor:
@@ -84,6 +85,14 @@ def log_transform(table: Table, base: float, pseudocount: float) -> Table:
     return replace(table, values=values, steps=(*table.steps, step), mapped=False)
 
 
+def omit(table: Table, points: list[Any]) -> Table:
+    """With the values at these times (and conditions), or of these samples, missing."""
+    flags = torch.tensor(pd.Index(table.column(POINT)).isin(points), device=table.values.device)
+    values = table.values.masked_fill(flags, torch.nan)
+    steps = (*table.steps, {"step": "omit", "points": points})
+    return replace(table, values=values, steps=steps, mapped=False)
+
+
 def most_variable(table: Table, count: int) -> Table:
     count = whole_number("The number of units to keep", count)
     if count >= len(table):
@@ -105,6 +114,8 @@ def repeat_steps(table: Table, steps: list[dict[str, Any]]) -> Table:
     for step in steps[len(table.steps) :]:
         if step["step"] == "log":
             table = log_transform(table, step["base"], step["pseudocount"])
+        elif step["step"] == "omit":
+            table = omit(table, step["points"])
         else:
             table = standardize(table)
     return table

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.errors import plural
 from ..analysis._result import Analysis
+from ..analysis._samples import is_standardized
 from ..data._table import TIME
 from ..results._fit import Fit
 
@@ -16,7 +17,7 @@ _GENES = 1000  # a wide table of more units than this is no cohort
 
 def is_cohort(fit: Fit) -> bool:
     table = fit._table
-    if table is None or table.names.time is None or table.steps:
+    if table is None or table.names.time is None or is_standardized(table):
         return False
     return not ((table.wide and len(table) > _GENES) or fit._density.groups[0].level)
 

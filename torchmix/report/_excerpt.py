@@ -18,6 +18,7 @@ from ..results._curves import Curves, rows_of_curves
 from ..results._fit import Fit
 from ._style import text
 
+_STEPS = {"log": "log", "standardize": "standardised"}
 _BAND_COLUMNS = ["component", "mean", "std_error", "lower", "upper"]
 # Up to this many curves in a panel have a colour, a band and a name each.
 NAMED_LINES = 12
@@ -36,7 +37,7 @@ def value_title(fit: Fit) -> str:
         return "proportion"
     if isinstance(group, Counts) and (group.level or group.offsets.columns()):
         return "normalised count"
-    steps = [{"log": "log", "standardize": "standardised"}[step["step"]] for step in frozen.steps]
+    steps = [_STEPS[step["step"]] for step in frozen.steps if step["step"] in _STEPS]
     return text(" ".join([*reversed(steps), frozen.title(frozen.names.value)]))
 
 

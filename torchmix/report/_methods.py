@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from .._core.errors import plural
+from .._core.errors import listing, plural
 from ..components._quadrature import Quadrature
+from ..io._cells import label
 from ..results._fit import Fit
 from ..selection._select import Selection
 
@@ -22,6 +23,8 @@ def methods(fit: Fit, selection: Selection | None) -> str:
             sentences.append(
                 f"Values were transformed to log{step['base']:g}(x + {step['pseudocount']:g})."
             )
+        elif step["step"] == "omit":
+            sentences.append(f"The values at {listing(map(label, step['points']))} were left out.")
         else:
             sentences.append("Each unit was standardised to mean 0 and standard deviation 1.")
     algorithm = "classification EM" if settings["classification"] else "EM"
