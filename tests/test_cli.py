@@ -198,7 +198,7 @@ def test_inspect(run):
         ("genes.csv --mean free --df 4", "--df cannot be used"),
         ("genes.csv --covariance round", "must be one of"),
         ("genes.csv --family poisson", "fractional"),
-        ("genes.csv --family poisson --random 1", "not supported"),
+        ("genes.csv --family poisson --random 1", "fractional"),
         ("genes.csv --device cuda:99", "not available"),
         ("genes.csv --model genes.csv", "genes.csv"),
         ("genes.csv --formula open(1)", "Formulas may use"),

@@ -121,6 +121,12 @@ def test_a_shared_control_fits_by_default(headers, terminal):
     pd.testing.assert_frame_equal(pd.read_csv("new/assignments.csv"), fitted, atol=1e-6)
 
 
+def test_treatments_beside_a_control_are_one_measure_whatever_their_levels():
+    frame = frame_of(SHARED, rows=40, first="gene")
+    frame[["Heat_3h", "Heat_6h"]] += 50
+    assert tm.read(saved(frame)).values.shape == (40, 5)
+
+
 @pytest.mark.parametrize(
     ("headers", "design"),
     [

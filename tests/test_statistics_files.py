@@ -122,6 +122,24 @@ def test_declared_codes_and_labels():
     np.testing.assert_array_equal(coded.values, data.values - 1)
 
 
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_a_code_that_is_only_labelled_as_no_answer_gets_a_note(layout):
+    scores = np.random.default_rng(0).integers(1, 8, (20, 3)).astype(float)
+    scores[0, 1] = 8
+    frame = pd.DataFrame(scores, columns=["week0", "week1", "week2"]).reset_index(names="id")
+    roles = ROLES if layout == "long" else {}
+    if roles:
+        frame = pd.wide_to_long(frame, "week", "id", "j").reset_index()
+        frame.columns = ["id", "week", "pain"]
+    labels = {1: "none", 7: "worst", 8: "Don't know", -2: "Refused"}
+    labelled = dict.fromkeys(["pain"] if roles else frame.columns[1:], labels)
+    pyreadstat.write_sav(frame, "pain.sav", variable_value_labels=labelled)
+    notes = " ".join(tm.read("pain.sav", **roles).notes)
+    assert "Don't know" in notes
+    assert "missing=[8]" in notes
+    assert "Don't know" not in " ".join(tm.read("pain.sav", **roles, missing=[8]).notes)
+
+
 def test_variable_labels_title_the_plots():
     labelled_visits()
     model = tm.Mixture(tm.Gaussian(1, tm.means.Polynomial(1)))

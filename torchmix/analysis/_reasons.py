@@ -98,7 +98,8 @@ def tested(test: NullTest) -> str:
 
 
 def fall_back(one_class: Trial) -> str:
-    return f"The result is therefore one population: {replace(one_class.candidate, tied=True).in_words()}."
+    model = replace(one_class.candidate, tied=True)
+    return f"The result is therefore one population: {model.in_words()}."
 
 
 def stable(entropy: float, stability: pd.DataFrame) -> str:

@@ -11,7 +11,7 @@ from ._cells import as_annotation, as_ids, as_numbers
 from ._columns import check_roles
 from ._ids import summary_note
 from ._levels import as_codes, outcome_as_levels, own_levels, with_value_labels
-from ._missing import without_codes
+from ._missing import no_answer_notes, without_codes
 from ._request import Request
 from ._source import Source
 
@@ -36,6 +36,7 @@ def long_frame(source: Source, request: Request) -> tuple[pd.DataFrame, list[str
             frame[name] = as_annotation(with_value_labels(frame[name], labels), source.decimal)
     source.notes += summary_note(frame[unit].iloc[-1]) if len(frame) else []
     frame[value] = outcome_as_levels(frame[value], source.value_labels.get(value), request.levels)
+    source.notes += no_answer_notes(frame, (value, time), source.value_labels)
     levels = request.levels or own_levels(frame[value])
     frame[value] = value_column(frame, unit, value, levels, source.decimal)
     return frame, levels

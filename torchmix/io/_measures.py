@@ -85,7 +85,7 @@ def refuse_several_measures(
                 "with time_columns=, and the values with columns=.",
                 remedy,
             )
-    if any(CONDITION.search(" ".join(measure.words)) for measure in measures):
+    if any(map(CONDITION.search, [*headers, *(" ".join(m.words) for m in measures)])):
         return []
     timed = any(word.lower() in UNITS for measure in measures for word in measure.words[1:])
     if (people and not timed) or _differ_in_level(measures, headers, matrix):

@@ -1,9 +1,10 @@
-"""Codes such as 99 or -999, which the user declares to mean a missing value."""
+"""Codes such as 99 or -999, which the user or a value label says mean a missing value."""
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,12 @@ import pandas as pd
 
 from .._core.errors import TorchmixError, listing, plural
 from ._cells import is_number, label, parse_numbers
+
+_NO_ANSWER = re.compile(
+    r"(?i)\b(missing|refus\w*|declined?|unknown|(don.?t|do not|doesn.?t) know|dk|n/?a|skip\w*|"
+    r"no (answer|response|data)|non.?response|inapplicable|"
+    r"not (applicable|asked|answered|ascertained|assessed|available|done|known|measured|stated))\b"
+)
 
 
 def missing_codes(missing: Any) -> list[float | str] | None:
@@ -46,6 +53,27 @@ def without_codes(
     cells = plural(sum(counts.values()), "cell")
     note = f"Read {spelled} as missing in {cells} of {listing(frame.columns[list(counts)], 12)}."
     return pd.DataFrame(columns).set_axis(frame.columns, axis=1), [note]
+
+
+def no_answer_notes(
+    frame: pd.DataFrame, names: Collection[Any], value_labels: Mapping[str, Mapping[Any, str]]
+) -> list[str]:
+    """A note on codes that were read as numbers, though their labels say that there is none."""
+    found: dict[str, str] = {}
+    places = []
+    for name in (name for name in value_labels if name in names):
+        labels = value_labels[name]
+        codes = [code for code, text in labels.items() if _NO_ANSWER.search(text)]
+        if used := [code for code in codes if frame[name].eq(code).any(axis=None)]:
+            found |= {label(code): labels[code] for code in used}
+            places.append(name)
+    if not found:
+        return []
+    meanings = ", ".join(f"{code} is labelled {text!r}" for code, text in found.items())
+    return [
+        f"In {listing(places)}, {meanings}, but the file does not declare that missing, so it was "
+        f"read as a number. To leave it out, give missing=[{', '.join(found)}]."
+    ]
 
 
 def _is_coded(column: pd.Series, codes: list[float | str], decimal: str) -> np.ndarray:

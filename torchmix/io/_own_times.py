@@ -11,6 +11,7 @@ import pandas as pd
 from .._core.errors import TorchmixError, listing
 from ._cells import as_annotation, with_suffixes
 from ._columns import matching, split_columns
+from ._missing import no_answer_notes
 from ._refusal import Refusal
 from ._request import Request
 from ._source import Source
@@ -44,6 +45,7 @@ def visits(source: Source, request: Request) -> Visits:
         levels=request.levels,
         value_labels=source.value_labels,
     )
+    source.notes += no_answer_notes(cells, [*split.headers, *clock.headers], source.value_labels)
     outcome = Measure.of(split.headers)
     varying = companions(outcome, list(split.units.columns))
     used = [column for columns in varying.values() for column in columns.values()]
@@ -85,7 +87,7 @@ def _paired(outcome: Measure, clock: Measure, notes: list[str]) -> list[str]:
     if set(waves) <= set(times) and len(times) == len(clock.columns):
         paired = [times[wave] for wave in waves]
         if unused := [header for header in clock.headers if header not in paired]:
-            notes.append(f"The time columns {listing(unused)} have no values and were not used.")
+            notes.append(f"No value column belongs to the times {listing(unused)}: not used.")
         return paired
     if len(waves) != len(clock.columns):
         raise TorchmixError(

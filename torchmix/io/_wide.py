@@ -21,7 +21,7 @@ from ._labels import TIME_COLUMN
 from ._levels import holds_levels
 from ._maxquant import blank_undetected, preferred_quantity
 from ._measures import own_times_remedy, refuse_several_measures
-from ._missing import without_codes
+from ._missing import no_answer_notes, without_codes
 from ._refusal import Refusal
 from ._remedies import sheet_beside, times_remedy
 from ._request import Request
@@ -130,6 +130,7 @@ def _split(source: Source, request: Request, ids: pd.Index, cells: pd.DataFrame)
     )
     if request.names is None:
         _refuse_missing_header(split.headers, source.frame)
+    source.notes += no_answer_notes(cells, split.headers, source.value_labels)
     blank_undetected(source, split.headers, split.matrix)
     if samples is not None and len(samples) > len(split.headers) and pattern is None:
         extra = len(samples) - len(split.headers)
