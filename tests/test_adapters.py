@@ -109,6 +109,41 @@ def test_em_in_a_lightning_trainer(name, batch_size, tmp_path):
     )
 
 
+def test_em_resumed_within_an_epoch_takes_no_step_on_a_part_of_the_data(tmp_path):
+    data, build = tm.simulate.time_course(101), lambda: tm.Mixture(tm.Gaussian(3))
+    served = ProfilesDataModule(data, batch_size=10)
+    saver = ModelCheckpoint(tmp_path, every_n_train_steps=31)
+    whole, resumed = MixtureModule(build()), MixtureModule(build())
+    trainer(tmp_path, max_epochs=3, callbacks=[saver]).fit(whole, served)
+    trainer(tmp_path, max_epochs=4).fit(resumed, served, ckpt_path=saver.best_model_path)
+    torch.testing.assert_close(resumed.model.log_prob(data), whole.model.log_prob(data))
+
+
+def test_em_on_a_part_of_the_batches_warns(tmp_path):
+    served = ProfilesDataModule(tm.simulate.time_course(100), batch_size=30)
+    with pytest.warns(tm.TorchmixWarning, match="part of the units"):
+        trainer(tmp_path, max_epochs=1, limit_train_batches=2).fit(
+            MixtureModule(tm.Mixture(tm.Gaussian(2))), served
+        )
+
+
+@pytest.mark.parametrize("method", ["em", "gradient"])
+def test_a_batch_without_values_and_two_validation_sets(method, tmp_path):
+    values = np.random.default_rng(0).normal(size=(12, 3))
+    values[5] = np.nan
+    data = tm.Profiles.from_matrix(values)
+    model = tm.Mixture(tm.Gaussian(2)).initialize(data)
+    before = -model.log_prob(data).mean().item()
+    run = trainer(tmp_path, max_epochs=1)
+    module = MixtureModule(model, method, None if method == "em" else 1e-9)
+    sets = [DataLoader(data, batch_size=5), DataLoader(data[:4], batch_size=4)]
+    run.fit(module, DataLoader(data, batch_size=1), sets)
+    logged = {name: value.item() for name, value in run.callback_metrics.items()}
+    assert logged["train_loss"] == pytest.approx(before, rel=1e-5)
+    after = -model.log_prob(data[:4]).mean().item()
+    assert logged["val_loss/dataloader_idx_1"] == pytest.approx(after, rel=1e-5)
+
+
 def test_gradient_training_in_a_lightning_trainer(tmp_path):
     data, model = dataset("ragged")[0], CASES["ragged slopes"][1]()
     before = model.initialize(data).log_prob(data).sum().item()

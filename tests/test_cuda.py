@@ -207,6 +207,16 @@ def test_running_out_of_memory_halves_the_blocks(claimed):
     assert (gpu.refusals > 0) == (claimed is not None)
 
 
+@pytest.mark.parametrize("claimed", [None, 2**34], ids=["known", "misjudged"])
+def test_seeding_stays_within_the_free_memory(claimed):
+    model, data, _ = wide(tm.Gaussian(6, LINE))
+    settings = {"max_iter": 0, "seed": 0, "starts": 1, "moves": 0}
+    expected = tm.EMTrainer(**settings).fit(model, data).log_likelihood
+    with SimulatedCuda(memory=4 * MIB, claimed=claimed):
+        found = tm.EMTrainer(device=DEVICE, **settings).fit(model, data).log_likelihood
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
 def test_a_unit_that_cannot_fit_ends_with_the_remedy():
     frame = tm.simulate.patients(10).to_frame()
     longest = frame.iloc[[0] * 20_000].assign(time=np.linspace(0, 5, 20_000))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ._core.collective import ALONE, Collective
-from ._core.errors import TorchmixError, number, one_of, whole_number
+from ._core.errors import TorchmixError, number, one_of, warn, whole_number
 from ._model import Mixture
 from .data._profiles import Profiles, table_of
 from .design._blocks import Block, Dataset
@@ -61,6 +61,8 @@ class ProfilesDataModule(lightning.LightningDataModule):
         return [] if self.validation is None else self._loader(self.validation, False)
 
     def predict_dataloader(self) -> DataLoader[Any]:
+        if self.trainer is not None and len(self.data) < self.trainer.world_size:
+            raise TorchmixError("There are more processes than units to predict. Use fewer.")
         return self._loader(self.data, False)
 
 
@@ -77,11 +79,11 @@ class _EpochwiseEM:
     @torch.no_grad()
     def add(self, batch: Profiles) -> None:
         dataset = self.problem.dataset.subset(table_of(batch).units.index)
+        self.n_units += len(batch)
         if not dataset.layout.n_units:
             return
         own, log_jacobian = dataset.retrying(lambda: self._over(dataset))
         self.expectations = own if self.expectations is None else self.expectations.add(own)
-        self.n_units += len(batch)
         self.log_jacobian += log_jacobian
 
     def _over(self, dataset: Dataset) -> tuple[Expectations, float]:
@@ -183,21 +185,26 @@ class MixtureModule(lightning.LightningModule):
             density = clone(self.model._density, self.model._density.like.double())
             problem = Problem(density, dataset_for(density, data._table)).prepare()
             self._em = _EpochwiseEM(problem, Safeguard.at(problem))
+            self._whole_epoch = False
+            if self.trainer.num_training_batches < len(self.trainer.train_dataloader or ()):
+                warn("With limit_train_batches, each M-step sees only a part of the units.")
 
     def training_step(self, batch: Profiles, index: int) -> Tensor | None:
         share = share_of(self.trainer.train_dataloader, index, len(batch))
         if self.method == "em":
-            if share.own:
+            # An epoch that was resumed part-way lacks the statistics of its first batches.
+            self._whole_epoch |= index == 0
+            if share.own and self._whole_epoch:
                 self._em.add(batch[: share.own])
             self.optimizers().step()  # type: ignore[union-attr]
-            if self.trainer.is_last_batch:
+            if self.trainer.is_last_batch and self._whole_epoch:
                 self._maximize()
             return None
         loss = self._logged_loss("train_loss", batch, share) + self.model.penalty() / self._n_units
-        return loss + self._zero_of_parameters() if self.trainer.world_size > 1 else loss
+        return loss + self._zero_of_parameters()
 
     def _zero_of_parameters(self) -> Tensor:
-        """DDP waits for a gradient of every parameter, also of one that is empty or unused."""
+        """Gives every parameter a gradient, which DDP and a batch without values would lack."""
         return torch.cat([each.flatten()[:0] for each in self.model.parameters()]).sum()
 
     def _logged_loss(self, name: str, batch: Profiles, share: Share) -> Tensor:
@@ -216,7 +223,7 @@ class MixtureModule(lightning.LightningModule):
         for name, tensor in self.model._density.state_dict().items():
             tensor.copy_(state[name])
 
-    def validation_step(self, batch: Profiles, index: int) -> None:
-        loader = self.trainer.val_dataloaders
-        loader = loader[0] if isinstance(loader, (list, tuple)) else loader
+    def validation_step(self, batch: Profiles, index: int, dataloader_idx: int = 0) -> None:
+        loaders = self.trainer.val_dataloaders
+        loader = loaders[dataloader_idx] if isinstance(loaders, (list, tuple)) else loaders
         self._logged_loss("val_loss", batch, share_of(loader, index, len(batch)))

@@ -22,7 +22,7 @@ from ._samples import is_standardized
 from ._trials import Trial, Trials
 
 _UNITS = 1500
-_MOST_CLASSES = 4  # of the alternative
+_FEW_CLASSES = 4  # of the first alternative, which is cheaper and usually enough
 # After each batch of samples, a gain so many of their standard deviations above their mean is real.
 _BATCHES = {5: 10.0, 11: 5.0, 19: 3.5}
 # A population whose standardised units have this share of their variance on one axis falls into two
@@ -31,6 +31,7 @@ _OPPOSED = 0.75
 _OPPOSED_ON_CIRCLE = 0.87  # at three times
 _TUNING_STEPS = 40
 _TUNING_UNITS = 10_000
+_RIDGE = 1e-3
 
 Draw = Callable[[np.random.Generator], Table]
 
@@ -46,12 +47,18 @@ class NullTest:
 
 
 def compare_with_null(trials: Trials, chosen: Trial, one_class: Trial) -> NullTest:
+    test = _compare(trials, chosen, one_class, min(chosen.k, _FEW_CLASSES))
+    if test.real or chosen.k <= _FEW_CLASSES:
+        return test
+    return _compare(trials, chosen, one_class, chosen.k)
+
+
+def _compare(trials: Trials, chosen: Trial, one_class: Trial, classes: int) -> NullTest:
     seed = trials.settings.seed or 0
     table = trials.table
     if len(table) > _UNITS:
         order = np.random.default_rng([seed, 3]).permutation(len(table))
         table = table.take(np.sort(order[:_UNITS]))
-    classes = min(chosen.k, _MOST_CLASSES)
     layout = _standardized_grid(table)
     if layout is not None and _opposed(layout.grid_values(slice(None))):
         return NullTest(True, np.nan, [], classes, len(table), opposed=True)
@@ -128,23 +135,31 @@ def _tuned(layout: Layout) -> Draw:
 
 
 def _tune(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and a root of the covariance, by adding what the standardised draws lack."""
+    """The mean, and a root of the covariance, by correcting what the standardised draws lack.
+
+    The root is corrected by a ratio: adding the difference would overshoot on the short axes.
+    """
     seen = np.tile(~np.isnan(values), (_TUNING_UNITS // len(values) + 1, 1))
     noise = np.random.default_rng(0).standard_normal(seen.shape)
-    wanted_mean, wanted_covariance = mean, covariance = _moments(values)
+    wanted_mean, wanted_covariance = _moments(values)
+    mean = wanted_mean
+    root = wanted_root = _power(wanted_covariance, 0.5)
     for _ in range(_TUNING_STEPS):
-        sizes, axes = np.linalg.eigh(covariance)
-        sizes = sizes.clip(1e-6)
-        root = axes * np.sqrt(sizes) @ axes.T
-        tuned = mean, root
-        drawn = np.where(seen, mean + noise @ root, 0)
+        root = root - root.mean(0)  # a unit's level does not show
+        drawn = np.where(seen, mean + noise @ root.T, 0)
         count = seen.sum(1, keepdims=True)
         drawn = (drawn - drawn.sum(1, keepdims=True) / count.clip(1)) * seen
         drawn /= np.sqrt((drawn**2).sum(1, keepdims=True) / (count - 1).clip(1)).clip(1e-12)
         found_mean, found_covariance = _moments(np.where(seen, drawn, np.nan))
         mean = mean + wanted_mean - found_mean
-        covariance = root @ root + wanted_covariance - found_covariance
-    return tuned
+        root = wanted_root @ _power(found_covariance, -0.5) @ root
+    return mean, root
+
+
+def _power(covariance: np.ndarray, exponent: float) -> np.ndarray:
+    """Axes without variance are given a little."""
+    sizes, axes = np.linalg.eigh(covariance)
+    return np.asarray(axes * (sizes.clip(0) + _RIDGE) ** exponent @ axes.T)
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

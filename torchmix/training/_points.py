@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -23,14 +23,21 @@ class UnitFits(NamedTuple):
 
 def fit_units(group: Group, dataset: Dataset, like: Tensor) -> UnitFits:
     """Per-unit coefficients, shrunk to the common ones, in axes that whiten the design."""
-    blocks = list(dataset.blocks(lambda length: length * 16))
-    regressions = [(block, _design(group, block), group.linearized(block)) for block in blocks]
-    common, factor = _common_fit(regressions, dataset.layout.n_values, like)
+    return dataset.retrying(lambda: _fit_units(group, dataset, like))
+
+
+def _regressions(group: Group, dataset: Dataset) -> Iterator[_Regression]:
+    for block in dataset.blocks(lambda length: length * 16):
+        yield block, _design(group, block), group.linearized(block)
+
+
+def _fit_units(group: Group, dataset: Dataset, like: Tensor) -> UnitFits:
+    common, factor = _common_fit(_regressions(group, dataset), dataset.layout.n_values)
     n_units = len(dataset.layout.counts)
     points = like.new_zeros(n_units, len(common))
     variances = like.new_zeros(n_units)
     squares = like.new_zeros(n_units)
-    for block, design, values in regressions:
+    for block, design, values in _regressions(group, dataset):
         residuals = (values - design @ common) * block.mask
         whitened = torch.linalg.solve_triangular(factor.T, design, upper=True, left=False)
         own, fitted = _own_fits(block, whitened, residuals)
@@ -42,18 +49,15 @@ def fit_units(group: Group, dataset: Dataset, like: Tensor) -> UnitFits:
     return UnitFits(points, (variances + floor).log() / 2, squares)
 
 
-def _common_fit(
-    regressions: Sequence[_Regression], n_values: int, like: Tensor
-) -> tuple[Tensor, Tensor]:
+def _common_fit(regressions: Iterable[_Regression], n_values: int) -> tuple[Tensor, Tensor]:
     """The coefficients of all units together, and the Cholesky factor of X'X / n."""
-    size = regressions[0][1].shape[-1]
-    gram = like.new_zeros(size, size)
-    target = like.new_zeros(size)
+    gram = target = torch.tensor(0.0)
     for block, design, values in regressions:
         frequencies = block.mask.sum(0, keepdim=True) if block.grid else block.mask
-        gram += (design * frequencies.unsqueeze(-1)).flatten(0, 1).T @ design.flatten(0, 1)
-        target += (values.sum(0) if block.grid else values.flatten()) @ design.flatten(0, 1)
-    factor = cholesky(gram / n_values + 1e-8 * identity(size, gram))
+        rows = design.flatten(0, 1)
+        gram = gram + (design * frequencies.unsqueeze(-1)).flatten(0, 1).T @ rows
+        target = target + (values.sum(0) if block.grid else values.flatten()) @ rows
+    factor = cholesky(gram / n_values + 1e-8 * identity(len(gram), gram))
     return torch.cholesky_solve(target[:, None] / n_values, factor)[:, 0], factor
 
 
