@@ -248,3 +248,20 @@ def test_a_cohort_gets_its_checklist(shared, tmp_path):
     assert analysis.best.n_components < analysis.table["requested_k"].max()
     page = analysis.report(tmp_path / "report.html").read_text()
     assert "198 recorded values missing; units have 1 to 9 values" in page
+
+
+def test_the_tuned_population_has_the_spectrum_of_strongly_clustered_rows():
+    values = drawn("serial", 3)[0].values.numpy()
+    mean, root = _null._tune(values)
+    draws = mean + np.random.default_rng(1).standard_normal((20_000, 12)) @ root.T
+    draws = (draws - draws.mean(1, keepdims=True)) / draws.std(1, ddof=1, keepdims=True)
+    found, wanted = (np.linalg.eigvalsh(np.cov(each.T))[1:] for each in (draws, values))
+    np.testing.assert_allclose(found, wanted, rtol=0.15)
+
+
+def test_clusters_that_four_cannot_stand_for_are_tested_together():
+    generator = np.random.default_rng(0)
+    truth = np.arange(420) % 7
+    values = generator.normal(5 * np.eye(7)[truth] - 5 * np.eye(7)[(truth + 3) % 7] / 2)
+    analysis = tm.analyze(tm.Profiles.from_matrix(values), components=7, trainer=TRAINER)
+    assert analysis.verdict == "separated"

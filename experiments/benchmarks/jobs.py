@@ -77,7 +77,8 @@ def run(names: Iterable[str] = workloads.WORKLOADS, seed: int = 0) -> None:
             ours, optimum = _torchmix(REPOSITORY, name, seed)
             show(name, f"{ours:.1f} s; {optimum}")
             rivals = [PEERS[name]] if name in PEERS else []
-            rivals.append((RELEASE, partial(_torchmix, release, name)))
+            if name not in workloads.ANALYSES:
+                rivals.append((RELEASE, partial(_torchmix, release, name)))
             for title, rival in rivals:
                 theirs, optimum = rival(seed)
                 show(f"  {title}", f"{theirs:.1f} s, {theirs / ours:.1f}x; {optimum}")

@@ -103,7 +103,7 @@ def _command(arguments: list[Any], seed: int) -> Work:
     def work() -> Optimum:
         with tempfile.TemporaryDirectory() as folder:
             options = ["--seed", str(seed), "--quiet", "--out", f"{folder}/out"]
-            command = [sys.executable, "-m", "torchmix", "fit", *arguments, *options]
+            command = [sys.executable, "-m", "torchmix", *arguments, *options]
             subprocess.run(command, check=True, cwd=folder)
             return _chosen(pd.read_csv(f"{folder}/out/selection.csv"))
 
@@ -112,14 +112,25 @@ def _command(arguments: list[Any], seed: int) -> Work:
 
 _FILES = ROOT / "real_files"
 _CEREB = [_FILES / "cereb_counts.csv.gz", "--samples", _FILES / "cereb_coldata.csv"]
+_GENOME = ROOT / "data" / "spellman_genome.csv"
+_PAQUID = [ROOT / "data" / "paquid.csv", "--unit", "ID", "--time", "age", "--value"]
+_COUNTS = ["--family", "negative-binomial", "--top", "2000"]
+# The first release has no such command.
+ANALYSES = {
+    "analyze-genome": [_GENOME],
+    "analyze-IST": [*_PAQUID, "IST"],
+    "analyze-MMSE": [*_PAQUID, "MMSE"],
+    "analyze-cereb": _CEREB,
+}
 WORKLOADS: dict[str, Callable[[int], Work]] = {
     **{kind: partial(_large, kind) for kind in SIZES},
     "paquid": partial(_paquid, False),
     "paquid-smooth": partial(_paquid, True),
     "spellman": partial(_mclust, "spellman"),
     "iris": partial(_mclust, "iris"),
-    "genome": partial(_command, [ROOT / "data" / "spellman_genome.csv", "--standardize"]),
-    "cereb": partial(_command, [*_CEREB, "--family", "negative-binomial", "--top", "2000"]),
+    "genome": partial(_command, ["fit", _GENOME, "--standardize"]),
+    "cereb": partial(_command, ["fit", *_CEREB, *_COUNTS]),
+    **{name: partial(_command, ["analyze", *flags]) for name, flags in ANALYSES.items()},
 }
 
 if __name__ == "__main__":
