@@ -167,6 +167,12 @@ def test_the_kind_of_values(name, family, by_shape, transform):
     assert (kind.family, kind.by_shape, kind.transform) == (family, by_shape, transform)
 
 
+def test_intensities_that_were_rounded_are_no_counts():
+    generator = np.random.default_rng(0)
+    values = np.exp(generator.normal(generator.normal(17, 2, (300, 1)), 0.3, (300, 6))).round()
+    assert kind_of(Values(tm.Profiles.from_matrix(values)._table)).intensities
+
+
 @pytest.mark.parametrize("name", ["binary", "ceiling"])
 def test_a_family_with_a_quadrature_finds_its_random_intercept(name):
     analysis = tm.analyze(tm.Profiles.from_matrix(_values(name)[:120, :4]), trainer=TRAINER)

@@ -19,6 +19,7 @@ _FEW_CATEGORIES = 7
 _MOST_CATEGORIES = 12
 _PILED = 0.03
 _SKEWED = 0.7
+_ROUNDED = 1000  # whole numbers that are all so large, or zero, are rounded measurements
 _GENES = 200  # the fewest units of a table of sequencing counts; half as many for intensities
 
 
@@ -50,7 +51,8 @@ class Values:
         self.distinct, counts = np.unique(self.values, return_counts=True)
         self.shares = counts / len(self.values)
         self.low, self.high = _range(table)
-        self.integers = not (self.distinct % 1).any()
+        small = (self.distinct > 0) & (self.distinct < _ROUNDED)
+        self.counts = bool(small.any()) and not (self.distinct % 1).any()
 
     @cached_property
     def skew(self) -> float:
@@ -135,7 +137,7 @@ def _spanning(values: Values) -> Kind | None:
     table = values.whole
     if values.low < 0 or values.skew < 1 or not table.gridded() or values.piled(-1):
         return None
-    if values.integers and len(table) >= _GENES and values.span(0.05) >= 8:
+    if values.counts and len(table) >= _GENES and values.span(0.05) >= 8:
         return Kind(
             "negative-binomial",
             "The values look like sequencing counts, so the family is negative binomial, with "
@@ -143,14 +145,14 @@ def _spanning(values: Values) -> Kind | None:
             by_shape=True,
         )
     least = 30 if np.median(values.levels) >= 30 else 300
-    if not values.integers and len(table) >= _GENES // 2 and values.span(0.01) >= least:
+    if not values.counts and len(table) >= _GENES // 2 and values.span(0.01) >= least:
         reason = "The values look like intensities: the units' levels span orders of magnitude."
         return Kind("gaussian", reason, by_shape=True, intensities=True, transform=power(values))
     return None
 
 
 def _bounded(values: Values) -> Kind | None:
-    if values.integers and 0 <= values.low <= 1 and values.skew > 0.5 and not values.piled(-1):
+    if values.counts and 0 <= values.low <= 1 and values.skew > 0.5 and not values.piled(-1):
         return Kind("negative-binomial", "The values look like counts, so a count family is used.")
     if bounds := values.censored():
         ends = " and ".join(f"{end:g}" for end in bounds.values())
