@@ -32,3 +32,4 @@ save_table(data.frame(sample = times, time = times, splines), "yeast_256_samples
 
 data(paquid, package = "lcmm")
 save_table(paquid[c("ID", "age", "IST", "MMSE", "CESD", "CEP", "male")], "paquid.csv")
+save_table(paquid, "paquid_full.csv")

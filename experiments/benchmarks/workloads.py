@@ -116,7 +116,7 @@ _GENOME = ROOT / "data" / "spellman_genome.csv"
 _PAQUID = [ROOT / "data" / "paquid.csv", "--unit", "ID", "--time", "age", "--value"]
 _COUNTS = ["--family", "negative-binomial", "--top", "2000"]
 # The first release has no such command.
-ANALYSES = {
+ANALYSES: dict[str, list[Any]] = {
     "analyze-genome": [_GENOME],
     "analyze-IST": [*_PAQUID, "IST"],
     "analyze-MMSE": [*_PAQUID, "MMSE"],
