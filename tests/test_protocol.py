@@ -107,8 +107,8 @@ def test_samples_follow_the_model(name):
     scores = torch.stack(scores).numpy()
     if name in ("negative binomial levels", "negative binomial abundance"):
         # Its level is a plug-in and no maximum, so that identity does not hold. The totals do.
-        totals = model.sample(data, seed=0).values.nansum() / data.values.nansum()
-        assert float(totals) == pytest.approx(1, abs=0.03)
+        totals = [model.sample(data, seed=seed).values.nansum() for seed in range(12)]
+        assert float(np.mean(totals) / data.values.nansum()) == pytest.approx(1, abs=0.03)
     else:
         assert (np.abs(scores.mean(0)) <= 5.5 * scores.std(0, ddof=1) / 12**0.5 + 1e-6).all()
     assert torch.equal(model.sample(fit.data, seed=1).values.isnan(), fit.data.values.isnan())

@@ -57,7 +57,7 @@ def test_the_report_of_100000_units_is_small_searchable_and_safe(browser, tmp_pa
     assert browser.title == "torchmix report"
     assert (
         browser.execute_script("return [...document.images].map(image => image.naturalWidth > 300)")
-        == [True] * 4
+        == [True] * 5
     )
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
     rows = "return [...document.querySelectorAll('#rows tr')]"
@@ -86,7 +86,7 @@ def test_the_report_of_100000_units_is_small_searchable_and_safe(browser, tmp_pa
     ],
 )
 def test_every_family_has_a_report(name, tmp_path):
-    assert fitted(name).report(tmp_path / "report.html").read_text().count("data:image/png") == 3
+    assert fitted(name).report(tmp_path / "report.html").read_text().count("data:image/png") == 4
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,11 @@ def test_labels_are_written_back_by_id():
 
 @pytest.mark.parametrize(
     ("group", "title"),
-    [(tm.Binomial(1, trials=20), "proportion"), (tm.Poisson(1), "normalised count")],
+    [
+        (tm.Binomial(1, trials=20), "proportion"),
+        (tm.Poisson(1), "value"),
+        (tm.Poisson(1, size_factors="median-ratio"), "normalised count"),
+    ],
 )
 def test_noise_may_come_first(group, title):
     data = fitted("binomial").data

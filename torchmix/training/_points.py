@@ -32,7 +32,7 @@ def _regressions(group: Group, dataset: Dataset) -> Iterator[_Regression]:
 
 
 def _fit_units(group: Group, dataset: Dataset, like: Tensor) -> UnitFits:
-    common, factor = _common_fit(_regressions(group, dataset), dataset.layout.n_values)
+    common, factor = _common_fit(_regressions(group, dataset), dataset.layout.n_values, like)
     n_units = len(dataset.layout.counts)
     points = like.new_zeros(n_units, len(common))
     variances = like.new_zeros(n_units)
@@ -49,9 +49,11 @@ def _fit_units(group: Group, dataset: Dataset, like: Tensor) -> UnitFits:
     return UnitFits(points, (variances + floor).log() / 2, squares)
 
 
-def _common_fit(regressions: Iterable[_Regression], n_values: int) -> tuple[Tensor, Tensor]:
+def _common_fit(
+    regressions: Iterable[_Regression], n_values: int, like: Tensor
+) -> tuple[Tensor, Tensor]:
     """The coefficients of all units together, and the Cholesky factor of X'X / n."""
-    gram = target = torch.tensor(0.0)
+    gram = target = like.new_zeros(())
     for block, design, values in regressions:
         frequencies = block.mask.sum(0, keepdim=True) if block.grid else block.mask
         rows = design.flatten(0, 1)
