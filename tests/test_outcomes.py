@@ -146,6 +146,8 @@ def test_a_class_with_only_zeros_is_flagged_and_never_nan(group):
     assert any("infinite" in note or "boundary" in note for note in result.warnings)
     assert np.isfinite(result.parameters()["estimate"]).all()
     assert result.curves()[1].abs().max() < 1e-3
+    bands = result.bands().query("component == 1")[["mean", "std_error", "lower", "upper"]]
+    assert (bands.abs() < 0.1).all(axis=None)
 
 
 def test_a_dispersion_by_abundance_keeps_genes_from_clustering_by_level():

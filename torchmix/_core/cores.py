@@ -27,6 +27,11 @@ R = TypeVar("R")
 THREAD_NAME = "torchmix"
 _MOST_LANES = 8  # beyond these, Python's lock is the limit
 _LEAST_ELEMENTS = 4096  # that repay the call of NumPy
+# OpenBLAS multiplies matrices of up to a million steps without first copying them. For a thin
+# product that copy is half the work, so its long axis is cut into tiles.
+_TILE = 256
+_MOST_TILE_STEPS = 1_000_000
+_MOST_SUMMED_COLUMNS = 64
 
 
 class _Limits:
@@ -130,8 +135,32 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         return left @ right
     if right.ndim > 2:
         return torch.from_numpy(left.numpy() @ right.numpy())
-    product = left.numpy().reshape(-1, len(right)) @ right.numpy()
+    product = _product(left.numpy().reshape(-1, len(right)), right.numpy())
     return torch.from_numpy(product.reshape(*left.shape[:-1], -1))
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    rows, inner = left.shape
+    columns = right.shape[1]
+    thin = rows * min(inner, columns) * _TILE <= _MOST_TILE_STEPS
+    if columns >= 4 * _TILE and thin and right.flags.c_contiguous:
+        product = np.empty((rows, columns), np.result_type(left, right))
+        end = columns - columns % _TILE
+        np.matmul(left, _tiles(right), out=_tiles(product))
+        np.matmul(left, right[:, end:], out=product[:, end:])
+        return product
+    if inner < 4 * _TILE or not right.flags.f_contiguous:
+        return left @ right
+    if thin and columns <= _MOST_SUMMED_COLUMNS:
+        end = inner - inner % _TILE
+        return (_tiles(left) @ _tiles(right.T).swapaxes(1, 2)).sum(0) + left[:, end:] @ right[end:]
+    return np.ascontiguousarray((right.T @ left.T).T) if columns > rows else left @ right
+
+
+def _tiles(matrix: np.ndarray) -> np.ndarray:
+    """A view [tiles, rows, _TILE], without the columns that fill no tile."""
+    count = matrix.shape[1] // _TILE
+    return matrix[:, : count * _TILE].reshape(len(matrix), count, _TILE).swapaxes(0, 1)
 
 
 def empty(shape: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> Tensor:
@@ -139,6 +168,11 @@ def empty(shape: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> Tensor:
     if not plain(like):
         return like.new_empty(shape, dtype=dtype)
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def argmin(tensor: Tensor) -> Tensor:
+    """Along the last axis."""
+    return torch.from_numpy(tensor.numpy().argmin(-1)) if _repays(tensor) else tensor.argmin(-1)
 
 
 def exp_(tensor: Tensor) -> Tensor:

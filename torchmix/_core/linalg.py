@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -11,18 +13,35 @@ TINY = 1e-280
 _SPREAD_FROM = 8000  # elements of a batch of eigenproblems
 
 
+def _spreads(matrix: Tensor, least: int) -> bool:
+    return matrix.ndim > 2 and matrix.numel() >= least and cores.plain(matrix)
+
+
+def _by_lane(work: Callable[[Tensor], Sequence[Tensor]], matrix: Tensor) -> list[Tensor]:
+    """LAPACK takes a batch one matrix at a time, so each core gets a part of it."""
+    pieces = cores.spread(work, matrix.flatten(0, -3).chunk(cores.lanes()))
+    return [torch.cat(each).unflatten(0, matrix.shape[:-2]) for each in zip(*pieces, strict=True)]
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     factor, info = torch.linalg.cholesky_ex(matrix)
     return torch.where((info > 0)[..., None, None], torch.nan, factor)
 
 
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def factor_and_inverse(matrix: Tensor) -> Sequence[Tensor]:
+    """The Cholesky factor, and its inverse."""
+
+    def both(part: Tensor) -> tuple[Tensor, Tensor]:
+        factor = cholesky(part)
+        return factor, inverse_factor(factor)
+
+    return _by_lane(both, matrix) if _spreads(matrix, 3 * _SPREAD_FROM) else both(matrix)
+
+
+def eigh(matrix: Tensor) -> Sequence[Tensor]:
     matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
-    if matrix.ndim < 3 or matrix.numel() < _SPREAD_FROM or not cores.plain(matrix):
-        return torch.linalg.eigh(matrix)
-    pieces = cores.spread(torch.linalg.eigh, matrix.flatten(0, -3).chunk(cores.lanes()))
-    values, vectors = (torch.cat(each) for each in zip(*pieces, strict=True))
-    return values.view(matrix.shape[:-1]), vectors.reshape(matrix.shape)
+    spreads = _spreads(matrix, _SPREAD_FROM)
+    return _by_lane(torch.linalg.eigh, matrix) if spreads else torch.linalg.eigh(matrix)
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -6,19 +6,21 @@ import json
 import math
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
+from .._core import cores, forks
 from .._core.errors import TorchmixError
 from ..analysis._result import Analysis
 from ..report._figures import report_figures
 from ..report._methods import methods
-from ..report._page import write_report
+from ..report._page import as_image, write_report
 from ..report._style import FORMATS, rendered
 from ..results._curves import Curves
 from ..results._fit import Fit
@@ -151,16 +153,25 @@ def write_results(result: Selection | Analysis, folder: Path, extras: Extras) ->
         tables["transform"] = transform_band(fit._density, uncertainty)
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    pictures = {
-        name: rendered(figure, folder / f"{name}.{extras.figures}")
-        for name, figure in report_figures(fit, selection, analysis)
-    }
+    images = _draw(report_figures(fit, selection, analysis), fit, folder, extras.figures)
     summary = _summary(fit, selection)
     if analysis is not None:
         summary = {"verdict": analysis.verdict, "reasons": analysis.reasons, **summary}
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     fit.save(folder / MODEL_FILE)
-    write_report(fit, folder / "report.html", selection, analysis, pictures)
+    write_report(fit, folder / "report.html", selection, analysis, images)
+
+
+def _draw(
+    figures: dict[str, Callable[[], Figure]], fit: Fit, folder: Path, ending: str
+) -> dict[str, str]:
+    """Write each figure on a core of its own, and return them as the report holds them."""
+
+    def draw(name: str) -> str:
+        return as_image(rendered(figures[name](), folder / f"{name}.{ending}"))
+
+    with cores.by_block(fit._density.like.device):
+        return dict(forks.apart(draw, list(figures)))
 
 
 def _summary(fit: Fit, selection: Selection | None) -> dict[str, Any]:

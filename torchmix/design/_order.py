@@ -14,24 +14,37 @@ from ._blocks import Dataset
 from ._layout import Layout
 from ._scaling import Scaling
 
+_STABLE_UP_TO = 100_000  # units; ties are among equal ones, and a stable sort of more is slow
 
-def pilot_table(
-    dataset: Dataset, size: int, generator: np.random.Generator, collective: Collective = ALONE
-) -> Table:
-    """Up to `size` usable units, in that order."""
-    layout = dataset.layout
-    usable = np.flatnonzero(layout.counts > 0)
-    pieces = collective.gather(fingerprints(layout, dataset.scaling, collective))
-    keys = np.concatenate(pieces)
-    order = np.argsort(keys, kind="stable" if len(keys) <= size else None)
-    if len(order) > size:
-        order = order[np.sort(generator.choice(len(order), size, replace=False, shuffle=False))]
-    if collective.size == 1:
-        return layout.table.take(usable[order])
-    first = sum(map(len, pieces[: collective.rank]))
-    own = np.sort(order[(order >= first) & (order < first + len(usable))]) - first
-    joined = concatenate(collective.gather(layout.table.take(usable[own])))
-    return joined.take(np.argsort(np.argsort(order)))
+
+class UnitOrder:
+    """Of the usable units of all processes."""
+
+    def __init__(self, dataset: Dataset, collective: Collective = ALONE) -> None:
+        self.layout = dataset.layout
+        self.collective = collective
+        self.keys = collective.gather(fingerprints(self.layout, dataset.scaling, collective))
+        keys = np.concatenate(self.keys)
+        self.order = np.argsort(keys, kind="stable" if len(keys) <= _STABLE_UP_TO else None)
+
+    def sample(self, size: int, generator: np.random.Generator) -> Table:
+        """Up to `size` units, in that order."""
+        table = self.layout.table
+        collective = self.collective
+        usable = np.flatnonzero(self.layout.counts > 0)
+        order = self.order
+        if len(order) > size:
+            order = order[np.sort(generator.choice(len(order), size, replace=False, shuffle=False))]
+        if collective.size == 1:
+            return table.take(usable[order])
+        first = sum(map(len, self.keys[: collective.rank]))
+        own = np.sort(order[(order >= first) & (order < first + len(usable))]) - first
+        joined = concatenate(collective.gather(table.take(usable[own])))
+        return joined.take(np.argsort(np.argsort(order)))
+
+
+def pilot_table(dataset: Dataset, size: int, generator: np.random.Generator) -> Table:
+    return UnitOrder(dataset).sample(size, generator)
 
 
 def canonical_order(dataset: Dataset) -> np.ndarray:

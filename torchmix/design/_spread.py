@@ -115,9 +115,11 @@ class Spreads:
 
 def _column_moments(values: np.ndarray) -> np.ndarray:
     """[columns, 3]: count, mean and variance."""
-    mean = values.mean(0)
+    mean = np.einsum("ij->j", values) / len(values)
     if not np.isnan(mean).any():
-        return np.column_stack([np.full(len(mean), len(values)), mean, values.var(0)])
+        centered = values - mean
+        variance = np.einsum("ij,ij->j", centered, centered) / len(values)
+        return np.column_stack([np.full(len(mean), len(values)), mean, variance])
     count = np.count_nonzero(~np.isnan(values), axis=0)
     mean = np.nansum(values, 0) / count.clip(1)
     return np.column_stack([count, mean, np.nansum((values - mean) ** 2, 0) / count.clip(1)])

@@ -32,6 +32,7 @@ class Rules:
     accelerate: bool
     # Extrapolation waits until the gain for each value is below this, to stay in EM's own basin.
     slow: float = 1e-4
+    holding: bool = False  # as in `Phase`
 
 
 @dataclass
@@ -116,6 +117,7 @@ class Loop:
         phase = Phase(
             refresh=scheduled or in_doubt,
             thorough=slow and (in_doubt or iteration.bit_count() == 1),
+            holding=self.rules.holding,
         )
         step = hem_step(problem, phase, self.frequencies)
         look = (iteration + 1) % _unbounded.EVERY == 0

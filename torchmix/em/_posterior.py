@@ -34,4 +34,4 @@ def classify(joint: Tensor) -> tuple[Tensor, Tensor]:
 def impose(joint: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
     """Responsibilities from elsewhere, with the expected log-likelihood under them."""
     responsibilities = responsibilities.to(joint.dtype) + _least(joint)
-    return responsibilities, (responsibilities * joint.clamp_min(-1e12)).sum(1)
+    return responsibilities, joint.clamp_min_(-1e12).mul_(responsibilities).sum(1)

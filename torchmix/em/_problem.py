@@ -54,6 +54,7 @@ class Problem:
             solver.prepare()
         self.slots = self.density.slots()
         self.defaults = [value[:1].detach() for value in self.state()]
+        self.held = [slot for solver in self.solvers for slot in solver.held()]
         self.rounding = sum(self.collective.gather(max(s.rounding() for s in self.solvers)))
         self.monotone = self.mixing.constant_weights and all(s.monotone for s in self.solvers)
         self.may_be_stale = any(solver.may_be_stale for solver in self.solvers)

@@ -19,7 +19,7 @@ from .._model import Mixture, wrap
 from ..data._profiles import Profiles
 from ..data._table import Table
 from ..design._blocks import Dataset
-from ..design._order import pilot_table
+from ..design._order import UnitOrder
 from ..em._dropping import default_min_weight
 from ..em._e_step import e_step
 from ..em._loop import Loop, Rules
@@ -36,7 +36,7 @@ from ..solvers._base import Phase
 from ..training._checkpoint import Checkpoint, fingerprint
 from ..training._growth import grown_sample, growth_on
 from ..training._search import Search
-from ..training._seeding import Seeder
+from ..training._seeding import SINGLE_FROM_VALUES, Seeder
 from ..training._settings import Settings, recorded, resolve_device
 from ..training._stepwise import run_stepwise
 from . import _format_1, _notes
@@ -153,13 +153,17 @@ class Estimation:
         size = min(self._grown(_WIDE_ELEMENTS // self.whole.unit_cost()), self.whole.n_units)
         return self.sample(size) if size >= _NEARLY_ALL * self.pilot.seeder.n_units else None
 
+    @cached_property
+    def _order(self) -> UnitOrder:
+        return UnitOrder(self.dataset, self.collective)
+
     def _grown(self, size: int) -> int:
         return grown_sample(size, self.growth, self.whole.n_values / self.whole.n_units)
 
     def sample(self, size: int) -> Pilot:
         density = self.template
         generator = np.random.default_rng([self.seed, 0])
-        dataset = dataset_for(density, pilot_table(self.dataset, size, generator, self.collective))
+        dataset = dataset_for(density, self._order.sample(size, generator))
         if self.collective.size > 1:
             verify(density, dataset)
         return Pilot(dataset, Seeder(density, dataset))
@@ -179,7 +183,8 @@ class Estimation:
         density = at_defaults(self.template, sizes)
         coarsen(density)
         seeder.check_distinct(density.n_components - density.mixing.n_noise)
-        problem = self._problem(density, dataset, ALONE)
+        large = dataset.layout.n_values >= SINGLE_FROM_VALUES and self.settings.tol > 0
+        problem = self._problem(density, dataset, ALONE, single=large)
         generator = np.random.default_rng([self.seed, *sizes])
         sampled = problem.n_units < self.whole.n_units
         rules = replace(self.rules, tol=max(self.rules.tol, _BRIEF_TOL * sampled))
@@ -208,11 +213,17 @@ class Estimation:
         return problem
 
     def _problem(
-        self, density: MixtureDensity, dataset: Dataset, collective: Collective
+        self,
+        density: MixtureDensity,
+        dataset: Dataset,
+        collective: Collective,
+        single: bool = False,
     ) -> Problem:
-        dtype = self.settings.precision
-        classification = self.settings.classification
-        return Problem(density, dataset, dtype, collective, classification).prepare()
+        dtype = torch.float32 if single else self.settings.precision
+        problem = Problem(density, dataset, dtype, collective, self.settings.classification)
+        if single and not all(solver.single_precision for solver in problem.solvers):
+            return self._problem(density, dataset, collective)
+        return problem.prepare()
 
     def _on_all_data(self, density: MixtureDensity) -> Problem:
         return self._problem(density, self.dataset, self.collective)

@@ -41,7 +41,7 @@ def interval(link: str, estimate: Array, reach: Array) -> tuple[Array, Array]:
     forward, slope, inverse = _LINKS[link]
     with np.errstate(all="ignore"):
         center = forward(estimate)
-        reach = reach * slope(estimate)
+        reach = np.where(reach == 0, 0.0, reach * slope(estimate))
         return inverse(center - reach), inverse(center + reach)
 
 

@@ -7,7 +7,7 @@ values, so that a fixed `smoothing=λ` does not depend on units of measurement.
 from __future__ import annotations
 
 import numpy as np
-from scipy import interpolate, linalg
+import scipy
 
 from .._core.errors import TorchmixError, number, one_of
 from ._base import Curve, CurveFacts, Penalty
@@ -99,7 +99,7 @@ class ThinPlate(Smooth, saved_as="means.ThinPlate"):
         leading = np.argsort(-np.abs(sizes))[: curve.df]
         sizes, vectors = sizes[leading], vectors[:, leading]
         # A natural spline's kernel coefficients are orthogonal to straight lines.
-        allowed = linalg.null_space(np.vander(knots, 2).T @ vectors)
+        allowed = scipy.linalg.null_space(np.vander(knots, 2).T @ vectors)
         eigenvalues, rotation = _diagonalized(allowed.T * sizes @ allowed, 0)
         heights = vectors * sizes @ allowed @ rotation
         line = np.vander(knots, 2)
@@ -201,9 +201,11 @@ class CyclicSpline(Smooth, saved_as="means.CyclicSpline"):
         return CyclicFacts(**vars(curve), heights=heights, weights=eigenvalues)
 
     @staticmethod
-    def _spline(heights: np.ndarray) -> interpolate.CubicSpline:
+    def _spline(heights: np.ndarray) -> scipy.interpolate.CubicSpline:
         knots = np.linspace(0, 1, len(heights) + 1)
-        return interpolate.CubicSpline(knots, np.vstack([heights, heights[:1]]), bc_type="periodic")
+        return scipy.interpolate.CubicSpline(
+            knots, np.vstack([heights, heights[:1]]), bc_type="periodic"
+        )
 
     def basis(self, x: np.ndarray) -> np.ndarray:
         return self._spline(self.frozen.heights)(x % 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import interpolate
+import scipy
 
 from ._base import Curve, CurveFacts
 
@@ -34,14 +34,14 @@ def quantile_knots(values: np.ndarray, frequencies: np.ndarray, count: int) -> n
 
 def natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The natural cubic splines through the columns of `heights`; straight beyond the knots."""
-    spline = interpolate.CubicSpline(knots, heights, bc_type="natural")
+    spline = scipy.interpolate.CubicSpline(knots, heights, bc_type="natural")
     inside = x.clip(knots[0], knots[-1])
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
 def b_splines(knots: np.ndarray, degree: int, x: np.ndarray) -> np.ndarray:
     """All B-splines on `knots`, continued as straight lines outside [0, 1]."""
-    spline = interpolate.BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+    spline = scipy.interpolate.BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     inside = x.clip(0, 1)
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 

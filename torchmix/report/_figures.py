@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -87,23 +88,20 @@ def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
 
 def report_figures(
     fit: Fit, selection: Selection | None, analysis: Analysis | None = None
-) -> Iterator[tuple[str, Figure]]:
+) -> dict[str, Callable[[], Figure]]:
     """The figures that the report shows, by name."""
-    yield "profiles", profiles(fit)
-    if has_categories(fit._density):
-        yield "categories", categories(fit)
-    if has_transform(fit._density):
-        yield "transform", transform(fit)
-    yield "certainty", certainty(fit)
-    if fit._table is not None:
-        yield "heatmap", heatmap(fit)
-        yield "residuals", residuals(fit)
+    names = ["profiles"]
+    names += ["heatmap", "residuals"] * (fit._table is not None)
+    names += ["categories"] * has_categories(fit._density)
+    names += ["transform"] * has_transform(fit._density)
+    figures = {name: partial(KINDS[name], fit) for name in (*names, "certainty")}
     if analysis is not None and len(analysis.table) > 1:
-        yield "selection", comparison(analysis)
+        figures["selection"] = partial(comparison, analysis)
     if analysis is not None and analysis._labels.shape[1] > 1:
-        yield "splits", splits(analysis)
+        figures["splits"] = partial(splits, analysis)
     if selection is not None and len(selection.table) > 1:
-        yield "selection", plot_selection(selection, None)
+        figures["selection"] = partial(plot_selection, selection, None)
+    return dict(figures)
 
 
 def plot_selection(selection: Selection, path: PathLike | None) -> Figure:

@@ -33,7 +33,7 @@ _IMAGE_DPI = 130
 _IMAGE_WIDTH = 1900
 
 
-def _image(pixels: np.ndarray) -> str:
+def as_image(pixels: np.ndarray) -> str:
     """A PNG with a palette, which is a quarter of the size of a full-colour one."""
     image = Image.fromarray(pixels).convert("RGB")
     scale = min(_IMAGE_DPI / DPI, _IMAGE_WIDTH / image.width)
@@ -117,17 +117,15 @@ def write_report(
     path: PathLike,
     selection: Selection | None,
     analysis: Analysis | None = None,
-    pictures: dict[str, np.ndarray] | None = None,
+    images: dict[str, str] | None = None,
 ) -> Path:
-    """`pictures` holds the pixels of `report_figures`, if they have been rendered already."""
+    """`images` holds `report_figures`, if they have been rendered already."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TorchmixWarning)  # the table's notes say the same
         parameters = fit.parameters()
-    if pictures is None:
-        pictures = {
-            name: rendered(figure) for name, figure in report_figures(fit, selection, analysis)
-        }
-    images = {name: _image(pixels) for name, pixels in pictures.items()}
+    if images is None:
+        figures = report_figures(fit, selection, analysis)
+        images = {name: as_image(rendered(draw())) for name, draw in figures.items()}
     failed = [] if fit._table is None else fit.check().query("not passed")["check"].tolist()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchmix.report", "."),

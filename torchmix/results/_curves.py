@@ -23,10 +23,19 @@ from ._curve_rows import curve_rows
 
 # Rows times parameters in one piece: a factor with many levels makes both large.
 _ELEMENTS = 2**22
+_EDGE = 1e-3
+_WILD = 10  # times the distance to the edge: an error that only shows where EM stopped
 
 
 def _values(group: Group, block: Block) -> Tensor:
     return group.curve(block)[:, :, 0]
+
+
+def _known_at_edge(group: Group, mean: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """A curve that has reached an end of its range, as for a class of zeros, has no Wald band."""
+    ends = {"log": [0.0], "logit": [0.0, 1.0]}.get(group.curve_link, group.bounds())
+    room = np.abs(np.subtract.outer(mean, ends)).min(-1)
+    return np.where((room < _EDGE) & ~(errors < _WILD * room), 0.0, errors)
 
 
 def _coded_factors(density: MixtureDensity) -> dict[str, list[float]]:
@@ -87,6 +96,8 @@ class Curves:
         ends = np.cumsum(density.sizes) * len(self.rows)
         by_group = np.split(np.arange(len(mean)), ends[:-1])
         for group, own in zip(density.groups, by_group, strict=True):
+            if uncertainty is not None:
+                errors[own] = _known_at_edge(group, mean[own], errors[own])
             limits = interval(group.curve_link, mean[own], quantile * errors[own])
             lower[own], upper[own] = np.clip(limits, *group.bounds())
         repeated = np.tile(np.arange(len(self.rows)), len(self.values))

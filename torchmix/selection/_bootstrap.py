@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from .._core.errors import TorchmixError, one_of, whole_number
 from ..components._group import Group
@@ -66,7 +66,7 @@ def bmv(
         for g, centers in original.items():
             for found in _coefficients(problem.density.groups[g]):
                 distances = np.square(centers[:, None] - found).sum(-1)
-                matched[g].append(found[linear_sum_assignment(distances)[1]])
+                matched[g].append(found[scipy.optimize.linear_sum_assignment(distances)[1]])
     volumes = []
     for draws in (np.stack(each, 1) for each in matched.values()):
         centered = draws - draws.mean(1, keepdims=True)

@@ -13,6 +13,7 @@ from typing import Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from .._core.layer import Slot
 from .._core.newton import Statistics
 from ..components._group import Group
 from ..design._blocks import Block, Dataset
@@ -26,6 +27,7 @@ class Phase:
     first: bool = False  # the parameters are still at their defaults
     refresh: bool = False  # also do the costly parts: Hessians, the global search for λ
     thorough: bool = False  # a lone start is slow to converge, and repays an exact Hessian
+    holding: bool = False  # starts are only ranked, so the solver's `held` slots stay as they are
 
 
 @dataclass
@@ -64,6 +66,10 @@ class Solver(Generic[T, Carried]):
 
     def prepare(self) -> None:
         """Set up what only training needs."""
+
+    def held(self) -> list[Slot]:
+        """Tied parameters that are dear to update. While `holding`, all starts have the same."""
+        return []
 
     def terms(self, phase: Phase) -> T:
         raise NotImplementedError

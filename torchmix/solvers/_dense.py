@@ -66,9 +66,7 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         return self.group.predictor.coefficients.shape[:2].numel()
 
     def _uses_features(self) -> bool:
-        # The expansion cancels digits that float32 cannot spare.
-        possible = self.dtype == torch.float64 and self.group.transform is None
-        return possible and self.cells <= min(48, 8 * self._n_densities())
+        return self.group.transform is None and self.cells <= min(48, 8 * self._n_densities())
 
     def width(self, length: int) -> int:
         if self.dataset.complete and self._uses_features():
@@ -102,15 +100,15 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         return natural
 
     def features(self, block: Block) -> Tensor:
-        return self.products.of(block, slice(None))
+        return self.products.of(block, slice(None), self.dtype)
 
     def distances(self, block: Block, terms: DenseTerms) -> tuple[Distances, ByPattern]:
         carried: ByPattern = []
         distances = []
         for part in block.patterns:
             if terms.squared_distance is not None and not part.missing.shape[1]:
-                features = self.products.of(block, part.rows)
-                squared = matmul(terms.squared_distance, features)
+                features = self.products.of(block, part.rows, self.dtype)
+                squared = matmul(terms.squared_distance.to(self.dtype), features)
                 distances.append(Distances(terms.normal.log_determinant, squared))
                 carried.append(features)
             else:
@@ -135,7 +133,7 @@ class DenseSolver(NormalSolver[DenseTerms, ByPattern], LinearSolver[DenseTerms, 
         moments = []
         for part, held in zip(block.patterns, carried, strict=True):
             if isinstance(held, Tensor):
-                moments.append(matmul(scaled[..., part.rows], held.T))
+                moments.append(matmul(scaled[..., part.rows].to(self.dtype), held.T).double())
                 continue
             moments.append(self._moments(held.residuals, scaled[..., part.rows], mean))
             if held.covariance is not None:

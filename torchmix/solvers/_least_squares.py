@@ -39,6 +39,7 @@ class LinearRegression:
         self.observed = self.equations if observed is None else self._steadied(observed)
         self.n_values = n_values
         self.pooled = pooled
+        self._solved: Tensor | None = None  # the coefficients, if the H-step has found them
 
     def update_smoothing(self, phase: Phase) -> None:
         predictor = self.predictor
@@ -49,11 +50,17 @@ class LinearRegression:
             marginal.relax()
         else:
             marginal.ascend(self.n_values, self.pooled, search=phase.refresh)
-        predictor.put("edf", marginal.edf())
+        coefficients, edf = marginal.fitted()
+        predictor.put("edf", edf)
+        if self.observed is self.equations and not predictor.n_shared:
+            self._solved = coefficients
 
     def update_coefficients(self, phase: Phase) -> None:
         predictor = self.predictor
-        predictor.put_stacked(self.solve(self.equations.target.unsqueeze(2))[:, :, 0])
+        solved = self._solved
+        if solved is None:
+            solved = self.solve(self.equations.target.unsqueeze(2))[:, :, 0]
+        predictor.put_stacked(solved)
         if predictor.redundant is not None:
             predictor.coefficients[..., predictor.redundant] = 0
 

@@ -49,7 +49,9 @@ class _Carried(NamedTuple):
     residual: Tensor  # G of the residuals, [S, K, q, n]
     squared: Tensor  # e'V⁻¹e
     columns: Tensor  # [Z, W], [S or 1, 1, q + c, n, m]
-    plain: Tensor  # W'W [c², n] or [S, c², n]; with a correlation, the whitened columns
+    # W'W [c², n] or [S, c², n]. With a correlation: the whitened columns, or if it is tied their
+    # products [S, n, q + c, q + c].
+    plain: Tensor
     contrast: Tensor  # which passes over the slopes of a transform
 
 
@@ -115,7 +117,10 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         else:
             plain, volume = self.markov.whiten(block, columns)
             by_unit = plain.transpose(2, 3)
-            own = matmul(by_unit[..., :q, :], by_unit.mT).movedim(2, -1).contiguous()
+            # For what is tied, each unit's products serve all components. Otherwise only Z's do.
+            rows = q if plain.shape[1] > 1 else None
+            products = by_unit[..., :rows, :] @ by_unit.mT
+            own = products[..., :q, :].movedim(2, -1).contiguous()
             residuals = _contract(contrast, plain[:, :, None, q:].flatten(-2))[:, :, 0]
             squared = residuals.square_().unflatten(-1, block.mask.shape).sum(-1)
         left = terms.factor.mT
@@ -123,6 +128,8 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         extra, projected = eliminate(matmul(left.unsqueeze(2), turned[:, :, :, :q]), turned)
         residual = _contract(contrast, projected[:, :, :, q:])
         squared = squared - residual.square().sum(2)
+        if self.markov is not None and plain.shape[1] == 1:
+            plain = products[:, 0]
         carried = _Carried(own, projected, residual, squared, columns, plain, contrast)
         return Distances(volume + extra, squared), carried
 
@@ -165,6 +172,9 @@ class MixedSolver(GeneralizedLeastSquares[MixedTerms, _Carried]):
         if self.markov is None:
             total = matmul(scaled, carried.plain.mT) / terms.variance
             return total.view_as(explained) - explained
+        if carried.plain.ndim == 4:
+            total = matmul(scaled, carried.plain.flatten(-2)).unflatten(-1, carried.plain.shape[2:])
+            return total[..., q:, q:] - explained
         whitened = carried.plain[:, :, q:].flatten(-2)
         by_value = scaled.repeat_interleave(block.length, -1).unsqueeze(2)
         return matmul(whitened * by_value, whitened.mT) - explained

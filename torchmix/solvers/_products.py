@@ -34,19 +34,19 @@ class Products:
         )
         self.kept = self.count * dataset.layout.n_units <= _KEPT_FEATURES
 
-    def of(self, block: Block, units: Tensor | slice) -> Tensor:
+    def of(self, block: Block, units: Tensor | slice, dtype: torch.dtype) -> Tensor:
         """[features, n]"""
 
         def factors() -> tuple[Tensor, Tensor]:
-            z = pad(block.scaled()[units].T, (0, 0, 0, 1), value=1.0)
+            z = pad(block.scaled()[units].T.to(dtype), (0, 0, 0, 1), value=1.0)
             wrapped = torch.cat([z, z[: self.shifts - 1]]).contiguous()
             return wrapped.unfold(0, self.size, 1).mT, wrapped[: self.size]
 
         def products() -> Tensor:
-            shifted, plain = block.memo("factors", factors)
+            shifted, plain = block.memo(("factors", dtype), factors)
             return torch.mul(shifted, plain, out=plain.new_empty(shifted.shape)).flatten(0, 1)
 
-        return block.memo("products", products) if self.kept else products()
+        return block.memo(("products", dtype), products) if self.kept else products()
 
     def coefficients(self, form: Tensor) -> Tensor:
         """Those that give z' form z."""

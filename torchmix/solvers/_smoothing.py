@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.linalg import TINY, cholesky, diagonal, inverse_factor, times
+from .._core.linalg import TINY, diagonal, factor_and_inverse, times
 from ..components._smoothing import Smoothing
 
 
@@ -57,11 +57,13 @@ class MarginalLikelihood:
         relative = (inflation * edf / roughness).log() - self.log_information
         self._set(relative.clamp(smoothing.lowest, smoothing.highest) + self.log_information)
 
-    def edf(self) -> Tensor:
-        """[S, K], at the present λ."""
+    def fitted(self) -> tuple[Tensor, Tensor]:
+        """The coefficients, and their effective degrees of freedom [S, K], at the present λ."""
         if self.gram.ndim == 3:
-            return (self.gram / (self.gram + self.smoothing.precision())).sum(-1)
-        return self._solve(self.smoothing.log_smoothing).edf.sum(-1)
+            total = self.gram + self.smoothing.precision()
+            return self.target / total, (self.gram / total).sum(-1)
+        solution = self._solve(self.smoothing.log_smoothing)
+        return solution.coefficients, solution.edf.sum(-1)
 
     def _set(self, log_smoothing: Tensor) -> None:
         self.smoothing.put("log_smoothing", self._with_given(log_smoothing))
@@ -80,8 +82,7 @@ class MarginalLikelihood:
             integrated = edf if restricted else edf * (precision > 0)
             return _Solution(self.target / total, edf, integrated, None)
         n = precision.shape[-1] if restricted else self.smoothing.n_penalized
-        factor = cholesky(self.gram + torch.diag_embed(precision))
-        inverse = inverse_factor(factor)
+        factor, inverse = factor_and_inverse(self.gram + torch.diag_embed(precision))
         squares = inverse.square()
         integrated = edf = 1 - precision * squares.sum(-2)
         if not restricted:

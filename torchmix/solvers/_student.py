@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.cores import log_
+from .._core.layer import Slot
 from .._core.newton import Newton, Statistics
 from ..components._normal import Distances
 from ..components._student import StudentT
@@ -39,6 +40,9 @@ class StudentSolver(Solver[Terms, tuple[Distances, Any]]):
 
     def use_double(self) -> None:
         self.normal.use_double()
+
+    def held(self) -> list[Slot]:
+        return self.normal.held()
 
     def terms(self, phase: Phase) -> Terms:
         return self.normal.terms(phase)

@@ -2,6 +2,7 @@
 
 A change of h also moves the curves and stretches the residuals. Taken one after another, those
 steps would undo each other, so the step for h has them profiled out, and then makes them.
+While a search holds h, it is the same for all starts, and h(y) serves as plain data.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.cores import matmul
+from .._core.layer import Slot
 from .._core.linalg import TINY, outer, times
 from .._core.newton import Newton, Statistics
 from ..components._normal import Distances
@@ -25,6 +27,13 @@ from ._normal import NormalSolver
 @dataclass
 class TransformTerms(Terms):
     normal: Any
+    held: list[float] | None  # the parameters of h, while they are
+
+
+class _Plain(NamedTuple):
+    parameters: list[float]
+    block: Block  # whose values are h(y)
+    log_slopes: Tensor
 
 
 class _Carried(NamedTuple):
@@ -53,21 +62,40 @@ class TransformSolver(NormalSolver[TransformTerms, _Carried]):
         own = length * (2 + 2 * self.transform.size)
         return self.normal.width(length) + own // min(self.group.n_components, 4)
 
+    def held(self) -> list[Slot]:
+        return self.transform.trainable()
+
     def terms(self, phase: Phase) -> TransformTerms:
-        return TransformTerms(phase, self.normal.terms(phase))
+        held = None
+        if phase.holding:
+            held = [value for slot in self.held() for value in slot.get()[0].flatten().tolist()]
+        return TransformTerms(phase, self.normal.terms(phase), held)
+
+    def _plain(self, block: Block, parameters: list[float]) -> _Plain:
+        latest: list[_Plain] = block.memo((self.transform.key, "held"), list)
+        if not latest or latest[0].parameters != parameters:
+            values, log_slopes = self.transform(block)
+            raw = values[0, 0] * block.scale + block.center
+            raw = raw.masked_fill(block.mask == 0, torch.nan)
+            plain = Block(block.dataset, block.units, raw, block.inputs, block.positions)
+            latest[:] = [_Plain(parameters, plain, log_slopes[:1])]
+        return latest[0]
 
     def cancellation(self, terms: TransformTerms) -> Tensor | None:
         return self.normal.cancellation(terms.normal)
 
     def distances(self, block: Block, terms: TransformTerms) -> tuple[Distances, _Carried]:
-        transformed = self.transform(block)
-        slopes = log_slopes = None
-        if self.newton is not None and not terms.phase.first:
-            slopes, log_slopes = self.transform.slopes(block, transformed)
-        view = block.with_values(transformed.values, slopes)
+        slopes = of_log_slopes = None
+        if terms.held is not None:
+            _, view, log_slopes = self._plain(block, terms.held)
+        else:
+            values, log_slopes = transformed = self.transform(block)
+            if self.newton is not None and not terms.phase.first:
+                slopes, of_log_slopes = self.transform.slopes(block, transformed)
+            view = block.with_values(values, slopes)
         (log_determinant, squared), carried = self.normal.distances(view, terms.normal)
-        distances = Distances(log_determinant - 2 * transformed.log_slopes, squared)
-        return distances, _Carried(view, log_slopes, squared, carried)
+        distances = Distances(log_determinant - 2 * log_slopes, squared)
+        return distances, _Carried(view, of_log_slopes, squared, carried)
 
     def statistics(
         self,
@@ -103,7 +131,8 @@ class TransformSolver(NormalSolver[TransformTerms, _Carried]):
         return self.normal.regression(statistics, terms.normal)
 
     def maximize(self, statistics: Statistics, terms: TransformTerms) -> None:
-        regression = None if terms.phase.first else self.regression(statistics, terms)
+        moves = not (terms.phase.first or terms.phase.holding)
+        regression = self.regression(statistics, terms) if moves else None
         self.normal.maximize(statistics, terms.normal)
         if isinstance(regression, LinearRegression):
             self._step(statistics, regression)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.cores import matmul
-from .._core.linalg import TINY
+from .._core.cores import argmin, matmul
 
 _LLOYD_STEPS = 5
+TINY = 1e-30  # which single precision holds too
 
 
 def kmeans(
@@ -35,8 +35,8 @@ def kmeans(
 
 def draw(chances: Tensor, count: int, generator: np.random.Generator) -> Tensor:
     """[..., count] positions, drawn in proportion to the chances [..., n]."""
-    cumulative = (chances + TINY).cumsum(-1)
-    uniform = chances.new_tensor(generator.random((*chances.shape[:-1], count)))
+    cumulative = (chances + TINY).cumsum(-1, dtype=torch.float64)
+    uniform = cumulative.new_tensor(generator.random((*chances.shape[:-1], count)))
     positions = torch.searchsorted(cumulative, uniform * cumulative[..., -1:])
     return positions.clamp_max(chances.shape[-1] - 1)
 
@@ -46,7 +46,7 @@ class _Cloud:
 
     def __init__(self, points: Tensor, masses: Tensor) -> None:
         self.points = points
-        self.masses = masses.expand(points.shape[:2])
+        self.masses = masses.to(points.dtype).expand(points.shape[:2])
         self.norms = points.square().sum(-1).unsqueeze(1)
         self.each = torch.arange(len(points), device=points.device)
 
@@ -57,7 +57,7 @@ class _Cloud:
 
     def nearest(self, centers: Tensor) -> Tensor:
         excess = matmul(self.points, -2 * centers.mT).add_(centers.square().sum(-1).unsqueeze(1))
-        return excess.argmin(-1)
+        return argmin(excess)
 
     def greedy_centers(self, count: int, generator: np.random.Generator) -> Tensor:
         """k-means++, in which each new centre is the best of a few rivals."""

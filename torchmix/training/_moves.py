@@ -7,18 +7,20 @@ import torch
 from torch import Tensor
 
 from .._core.cores import matmul
-from .._core.linalg import TINY, eigh, outer
+from .._core.linalg import eigh, outer
+from ..em._posterior import normalize
 from ..mixture._density import MixtureDensity
-from ._kmeans import draw, kmeans
+from ._kmeans import TINY, draw, kmeans
 from ._seeding import Seeder
 
 _GONE = -1e30
+_MEMBER = 1e-4  # a responsibility that counts
 
 
 def without_each(joint: Tensor, victims: Tensor) -> Tensor:
     """Responsibilities [S, K, n] from log joint densities [K, n], each without one component."""
     rows = torch.arange(len(joint), device=joint.device)
-    return joint.masked_fill((rows == victims[:, None]).unsqueeze(-1), 2 * _GONE).softmax(1)
+    return normalize(joint.masked_fill((rows == victims[:, None]).unsqueeze(-1), 2 * _GONE))[0]
 
 
 def with_gap(joint: Tensor, position: int) -> Tensor:
@@ -26,9 +28,13 @@ def with_gap(joint: Tensor, position: int) -> Tensor:
     return torch.cat([joint[:position], torch.full_like(joint[:1], _GONE), joint[position:]])
 
 
+def _posterior(joint: Tensor) -> Tensor:
+    return normalize(joint[None].clone())[0][0]
+
+
 def removal_losses(joint: Tensor) -> Tensor:
     """[K] log-likelihood lost by deleting a component and leaving the others as they are."""
-    posterior = joint.softmax(0)
+    posterior = _posterior(joint.double())
     lost = -(1 - posterior).clamp_min(1e-12).log().sum(-1)
     return lost + joint.shape[1] * (1 - posterior.mean(-1)).clamp_min(1e-12).log()
 
@@ -38,7 +44,9 @@ def _split_gains(posterior: Tensor, points: Tensor) -> Tensor:
     mass = posterior.sum(-1) + TINY
     size = points.shape[1]
     center = matmul(posterior, points) / mass[:, None]
-    products = torch.stack([matmul(points.T * share, points) for share in posterior])
+    members = (share > _MEMBER for share in posterior)
+    pieces = ((points[own], share[own]) for own, share in zip(members, posterior, strict=True))
+    products = torch.stack([matmul(own.T * share, own) for own, share in pieces])
     covariance = products / mass[:, None, None] - outer(center, center)
     eigenvalues = eigh(covariance)[0].clamp_min(1e-12)
     if size < 4:  # too few axes to compare, so go by the total spread
@@ -66,6 +74,7 @@ def propose(
     A component is freed by deleting it or merging it with a neighbour. It then takes half of
     another component (a split), or the surroundings of a badly fitted unit (a re-seed).
     """
+    joint = joint.to(seeder.like.dtype)
     moves = _Moves(joint, ~density.mixing.noise, count, generator)
     each = moves.each
     victims = moves.choose_victims(victim)
@@ -78,13 +87,44 @@ def propose(
     proposals[::2] *= (1 - near).unsqueeze(1)
     proposals[each[::2], victims[::2]] = near
     if count > 1:
-        targets = moves.choose_targets(victims[1::2], seeder.points[seeder.richest])
+        plain = seeder.views(seeder.richest, 1, False)[0, :, :-1]
+        targets = moves.choose_targets(victims[1::2], plain)
         half = moves.split(proposals[each[1::2], targets], points[1::2])
         proposals[each[1::2], targets] -= half
         proposals[each[1::2], victims[1::2]] = half
     if victim is None and len(seeder.regular) > 1:
         proposals[-2:] = _swaps(moves.posterior, density, seeder, generator)
-    return proposals.clamp_min(0)
+    return proposals.clamp_min_(0)
+
+
+def places_to_try(
+    joint: Tensor, density: MixtureDensity, seeder: Seeder, generator: np.random.Generator
+) -> Tensor:
+    """[3, K, n] members for newcomers: halves of the components, and surroundings of misfits."""
+    count = len(joint)
+    moves = _Moves(joint.to(seeder.like.dtype), ~density.mixing.noise, count, generator)
+    points = seeder.views(seeder.richest, 1, False)[0]
+    half = moves.split(moves.posterior, points.expand(count, -1, -1))
+    near = moves.surroundings(points, 2 * count)
+    return torch.cat([half, near]).unflatten(0, (3, count))
+
+
+def with_newcomers(
+    joint: Tensor,
+    density: MixtureDensity,
+    members: Tensor,
+    homes: Tensor,
+    generator: np.random.Generator,
+) -> Tensor:
+    """Proposals in which each of `members` [count, n] replaces a component of its home's group."""
+    moves = _Moves(joint.to(members.dtype), ~density.mixing.noise, len(members), generator)
+    group = torch.tensor(np.repeat(range(len(density.sizes)), density.sizes), device=joint.device)
+    losses = removal_losses(joint)
+    chances = torch.stack([_by_rank(losses, group == group[home]) ** 2 for home in homes])
+    victims = draw(chances, 1, generator)[:, 0]
+    proposals = without_each(moves.joint, victims) * (1 - members).unsqueeze(1)
+    proposals[moves.each, victims] = members
+    return proposals
 
 
 class _Moves:
@@ -97,7 +137,7 @@ class _Moves:
         self.regular = regular
         self.count = count
         self.generator = generator
-        self.posterior = joint.softmax(0)
+        self.posterior = _posterior(joint)
         self.empty = (self.posterior.sum(-1) < 1e-6) & regular
         self.each = torch.arange(count, device=joint.device)
         self.components = torch.arange(len(joint), device=joint.device)
@@ -139,12 +179,21 @@ class _Moves:
         centers = matmul(freed, points) / (freed.sum(-1, keepdim=True) + TINY)
         misfit = matmul(freed.mT, centers).sub_(points).square_().sum(-1)
         # Distance alone would aim every re-seed at a component with broad random effects.
-        log_likelihoods = self.joint.logsumexp(0)
-        surprise = (log_likelihoods.median() - log_likelihoods).clamp_min(0) + 1e-6
-        chances = torch.where((each % 2 == 0)[:, None], misfit, surprise) ** 2
+        chances = torch.where((each % 2 == 0)[:, None], misfit, self._surprise()).double() ** 2
         seeds = points[each, self._one_each(chances)]
-        distances = (points - seeds.unsqueeze(1)).square_().sum(-1)
-        ranked = zip(distances, self._seed_sizes(len(freed)), strict=True)
+        return self._nearest((points - seeds.unsqueeze(1)).square_().sum(-1))
+
+    def surroundings(self, points: Tensor, count: int) -> Tensor:
+        """[count, n] indicators of a few units around each of the worst fitted ones."""
+        seeds = points[draw(self._surprise().double() ** 2, count, self.generator)]
+        return self._nearest(matmul(-2 * seeds, points.T).add_(points.square().sum(-1)))
+
+    def _surprise(self) -> Tensor:
+        log_likelihoods = self.joint.logsumexp(0)
+        return (log_likelihoods.median() - log_likelihoods).clamp_min(0) + 1e-6
+
+    def _nearest(self, distances: Tensor) -> Tensor:
+        ranked = zip(distances, self._seed_sizes(len(distances)), strict=True)
         radius = torch.stack([own.kthvalue(size + 1).values for own, size in ranked])
         return (distances <= radius[:, None]).to(self.joint.dtype)
 

@@ -69,9 +69,8 @@ def race(
     forgone = np.full(len(sizes), -np.inf)
     for rules, kept in stages:
         own = None if frequencies is None else frequencies[index_like(heat, frequencies)]
-        endings = Loop(problem, rules, own).run(
-            None if to_beat is None else _Pace(np.array(to_beat)[heat])
-        )
+        pace = None if to_beat is None or rules.holding else _Pace(np.array(to_beat)[heat])
+        endings = Loop(problem, rules, own).run(pace)
         np.maximum.at(forgone, heat, [ending.forgone for ending in endings])
         problem.restore(stack([ending.state for ending in endings]))
         scores = score(problem, endings)

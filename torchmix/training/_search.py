@@ -13,13 +13,14 @@ from torch import Tensor
 
 from .._core.cores import matmul
 from ..em._evaluation import all_log_joints
-from ..em._loop import Ending, Rules
+from ..em._loop import Ending, Loop, Rules
 from ..em._problem import Problem
 from ..em._start import start_from
-from ..em._state import stack
+from ..em._state import State, stack
 from ..mixture._copies import copy_parameters
 from ._findings import Findings
-from ._moves import propose, removal_losses, with_gap, without_each
+from ._moves import places_to_try, propose, removal_losses, with_gap, with_newcomers, without_each
+from ._newcomers import best_newcomers
 from ._padding import Padding
 from ._race import Stage, by_criterion, by_likelihood, race
 from ._seeding import Seeder
@@ -35,6 +36,7 @@ _LONG = 150
 _PATIENCE = 3  # rounds of moves that may fail in a row
 _MOST_ROUNDS = 40
 _SAME = 0.1
+_MANY = 6  # components, among which a move at random seldom hits the right ones
 _SMOOTHER = 3  # degrees of freedom that a rival's curves may save
 
 
@@ -127,7 +129,16 @@ class Search:
 
     def moves(self, count: int) -> Tensor:
         generator = self.found.generator
-        return propose(self.log_joint(), self.problem.density, self.seeder, count, generator)
+        joint = self.log_joint()
+        density = self.problem.density
+        tried = count // 3 if density.n_components >= _MANY else 0
+        proposals = propose(joint, density, self.seeder, count - tried, generator)
+        if not tried:
+            return proposals
+        places = places_to_try(joint, density, self.seeder, generator)
+        members, homes = best_newcomers(self.problem, joint.logsumexp(0), places, tried)
+        informed = with_newcomers(joint, density, members, homes, generator)
+        return torch.cat([informed.to(proposals.dtype), proposals])
 
     def borrowed(self, other: Search, group: int, count: int) -> Tensor:
         """From a neighbour in which `group` has one component more or fewer."""
@@ -153,7 +164,7 @@ class Search:
 
     def parents(self, responsibilities: Tensor) -> Tensor:
         """[starts, K]: the component of the best optimum, in its own group, that each resembles."""
-        overlap = matmul(responsibilities, self.log_joint().softmax(0).T)
+        overlap = matmul(responsibilities.double(), self.log_joint().softmax(0).T)
         group = np.repeat(np.arange(len(self.problem.sizes)), self.problem.sizes)
         return ((overlap + 1) * overlap.new_tensor(group[:, None] == group)).argmax(-1)
 
@@ -193,6 +204,13 @@ def keeps_parameters(turn: int) -> bool:
     return turn % 3 != 2
 
 
+def _rough_fit(search: Search, responsibilities: Tensor, padding: Tensor) -> State:
+    """A few iterations of one start."""
+    start_from(search.problem, responsibilities[None], 1, padding=padding[None])
+    (ending,) = Loop(search.problem, replace(search.rules, max_iter=_SHORT)).run()
+    return search.problem.defaults if ending.reason == "failed" else ending.state
+
+
 def run_together(
     searches: Sequence[Search],
     entries: Sequence[Tensor],
@@ -220,9 +238,15 @@ def run_together(
                 if search.best is not None
             ]
         )
-    start_from(problem, torch.cat(padded), sum(sizes), padding=torch.cat(flags), near=near)
-    heats = race(
-        problem, stages or widest.stages(max(sizes), finalists), widest.rank, sizes, to_beat=to_beat
-    )
+    *early, last = stages or widest.stages(max(sizes), finalists)
+    given = torch.cat(padded)
+    unused = torch.cat(flags)
+    holding = None
+    if problem.held and early:
+        known = [search.best.state for search in searches if search.best is not None]
+        holding = known[-1] if known else _rough_fit(widest, given[-sizes[-1]], unused[-1])
+        early = [Stage(replace(rules, holding=True), kept) for rules, kept in early]
+    start_from(problem, given, sum(sizes), padding=unused, near=near, holding=holding)
+    heats = race(problem, [*early, last], widest.rank, sizes, to_beat=to_beat)
     for search, padding, heat in zip(searches, paddings, heats, strict=True):
         search.found.take(heat._replace(endings=[padding.cut(heat.endings[0])]), fresh)

@@ -16,24 +16,30 @@ from ..mixture._density import MixtureDensity
 from ._kmeans import draw, kmeans
 from ._points import UnitFits, fit_units
 
-__all__ = ["Seeder", "draw", "with_noise"]
+__all__ = ["SINGLE_FROM_VALUES", "Seeder", "draw", "with_noise"]
 
 NOISE_SHARE = 0.05
+_VIEWS = (0, 0, 1, 0, 0, 2, 0, 1)  # the kind that each start sees
+# A search of this many values is bound by arithmetic, and only ranks optima. So it runs in single
+# precision where its solvers can, unless the clusters prove too tight for that.
+SINGLE_FROM_VALUES = 40_000
 
 
 class Seeder:
     """The units of a data set as points, for each group that is not noise."""
 
     def __init__(self, density: MixtureDensity, dataset: Dataset) -> None:
-        self.like = density.like
+        large = dataset.layout.n_values >= SINGLE_FROM_VALUES
+        self.like = density.like.float() if large else density.like
         self.n_units = len(dataset.layout.counts)
         self.regular = [group for group in density.groups if not group.noise]
-        fits = [fit_units(group, dataset, self.like) for group in self.regular]
+        fits = [fit_units(group, dataset, density.like) for group in self.regular]
         self.points = [fit.points for fit in fits]
         self.log_spread = [fit.log_spread for fit in fits]
         self.richest = int(np.argmax([points.shape[1] for points in self.points]))
         self.dimensions = self.points[self.richest].shape[1]
         length = dataset.layout.n_values / dataset.layout.n_units
+        self._kinds: dict[int, Tensor] = {}
         self.preferred = _preferred_groups(fits, fits[self.richest], length)
 
     @cached_property
@@ -86,18 +92,26 @@ class Seeder:
 
     def views(self, group: int, starts: int, varied: bool) -> Tensor:
         """[starts, units, d]. Some starts rescale the axes, or also see the residual spread."""
+        if group not in self._kinds:
+            self._kinds[group] = self._kinds_of_view(group).to(self.like.dtype)
+        kinds = self._kinds[group]
+        if not varied or starts < 4:
+            return kinds[0].expand(starts, -1, -1)
+        return kinds[[_VIEWS[s % len(_VIEWS)] for s in range(starts)]]
+
+    def _kinds_of_view(self, group: int) -> Tensor:
+        """[3, units, d]: plain, evened, and with the spread."""
         points = self.points[group]
         spread = self.log_spread[group][:, None]
         plain = torch.cat([points, 0 * spread], 1)
-        if not varied or starts < 4:
-            return plain.expand(starts, -1, -1)
-        size = points.var(0).sum().sqrt()
+        correction = int(len(points) > 1)
+        size = points.var(0, correction=correction).sum().sqrt()
         eigenvalues, axes = torch.linalg.eigh(points.T @ points / len(points))
         rescaled = points @ axes * (eigenvalues + 0.01 * eigenvalues.mean() + TINY) ** -0.25
         evened = torch.cat([rescaled, 0 * spread], 1)
-        with_spread = torch.cat([points, spread * size / (spread.std() + 1e-3) / 2], 1)
-        kinds = [plain, plain, evened, plain, plain, with_spread, plain, evened]
-        return torch.stack([kinds[s % len(kinds)] for s in range(starts)])
+        deviation = spread.std(correction=correction) + 1e-3
+        with_spread = torch.cat([points, spread * size / deviation / 2], 1)
+        return torch.stack([plain, evened, with_spread])
 
 
 def _preferred_groups(fits: list[UnitFits], richest: UnitFits, length: float) -> Tensor:

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import torch
-from scipy import interpolate, special
 from torch import Tensor
 
 from .._core.errors import TorchmixError, listing, number
@@ -76,7 +76,7 @@ class Spline(Transform, saved_as="transforms.Spline"):
         padded = np.pad(breaks, 3, "edge")
         centers = np.convolve(padded[1:-1], np.ones(3) / 3, "valid")
         ranks = np.interp(centers, np.sort(sample), (np.arange(len(sample)) + 0.5) / len(sample))
-        scores = special.ndtri(ranks)
+        scores = scipy.special.ndtri(ranks)
         rises = 0.9 * np.diff(scores) / (np.ptp(scores) or 1) + 0.1 * np.diff(centers) / (
             high - low
         )
@@ -88,7 +88,7 @@ class Spline(Transform, saved_as="transforms.Spline"):
         breaks = self.frozen.breaks
         count = len(breaks) + 1
         summed = np.tril(np.ones((count + 1, count)), -1)
-        basis = interpolate.BSpline(np.pad(breaks, 3, "edge"), summed, 3)
+        basis = scipy.interpolate.BSpline(np.pad(breaks, 3, "edge"), summed, 3)
         starts = np.array([breaks[0], *breaks])
         taylor = np.array([basis(starts, power) / math.factorial(power) for power in range(4)])
         taylor[2:, [0, -1]] = 0
