@@ -94,7 +94,7 @@ def test_threads_and_numpy_give_the_sums_of_plain_pytorch(name, monkeypatch):
     expected = e_step(problem, Phase(refresh=True)).tensors()
     monkeypatch.setattr(cores, "_LEAST_ELEMENTS", 1)
     monkeypatch.setattr(cores, "lanes", lambda: 3)
-    monkeypatch.setattr("torchmix.design._blocks._LANE_ELEMENTS", 1)
+    monkeypatch.setattr("torchmix.design._dataset._LANE_ELEMENTS", 1)
     with cores.by_block(torch.device("cpu")):
         found = e_step(problem, Phase(refresh=True)).tensors()
     for own, other in zip(found, expected, strict=True):

@@ -11,7 +11,8 @@ import torchmix as tm
 from torchmix import covariances, means
 from torchmix.covariances._floors import floor_matrix
 from torchmix.design import _memory
-from torchmix.design._blocks import Block, Dataset
+from torchmix.design._blocks import Block
+from torchmix.design._dataset import Dataset
 from torchmix.fitting import _distributed
 from torchmix.fitting._bar import Bar
 from torchmix.fitting._estimation import Estimation

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmix as tm
-from torchmix.design import _blocks
+from torchmix.design import _dataset
 from torchmix.mixture._encoding import blocks_for, dataset_for
 
 from . import oracle
@@ -70,9 +70,9 @@ def test_louis_information_is_minus_the_hessian(name):
 
 def test_chunks_give_the_same_fit_as_the_whole(name, monkeypatch):
     whole = fit_case(name, tol=0, max_iter=3)
-    plan = _blocks.Dataset._plan
+    plan = _dataset.Dataset._plan
     monkeypatch.setattr(
-        _blocks.Dataset, "_plan", lambda self, width, lanes: plan(self, lambda length: 2**20, 1)
+        _dataset.Dataset, "_plan", lambda self, width, lanes: plan(self, lambda length: 2**20, 1)
     )
     assert fit_case(name, tol=0, max_iter=3).log_likelihood == pytest.approx(
         whole.log_likelihood, rel=1e-8

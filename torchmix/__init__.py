@@ -16,8 +16,10 @@ if _TYPE_CHECKING:
     from .analysis._result import Analysis
     from .components._custom import CustomGroup
     from .components._gaussian import Gaussian
+    from .components._joint import Joint
     from .components._noise import NormalNoise, UniformNoise
     from .components._student import StudentT
+    from .components._survival import Survival
     from .covariances._random import RandomEffects
     from .data._profiles import Profiles
     from .data._read import read
@@ -27,6 +29,8 @@ if _TYPE_CHECKING:
     from .families._ordinal import Ordinal
     from .families._poisson import Poisson
     from .fitting._trainer import EMTrainer
+    from .meaning._enrichment import enrichment
+    from .meaning._relate import relate
     from .results._fit import Fit
     from .results._saved import load
     from .results._scores import Prediction
@@ -42,6 +46,7 @@ _HOMES = {
     "EMTrainer": "fitting._trainer",
     "Fit": "results._fit",
     "Gaussian": "components._gaussian",
+    "Joint": "components._joint",
     "Mixture": "_model",
     "NegativeBinomial": "families._negative_binomial",
     "NormalNoise": "components._noise",
@@ -52,26 +57,30 @@ _HOMES = {
     "RandomEffects": "covariances._random",
     "Selection": "selection._select",
     "StudentT": "components._student",
+    "Survival": "components._survival",
     "TorchmixError": "_core.errors",
     "TorchmixWarning": "_core.errors",
     "UniformNoise": "components._noise",
     "analyze": "analysis._analyze",
     "bmv": "selection._bootstrap",
     "bootstrap_test": "selection._tests",
+    "enrichment": "meaning._enrichment",
     "likelihood_ratio_test": "selection._tests",
     "load": "results._saved",
     "read": "data._read",
+    "relate": "meaning._relate",
     "select": "selection._select",
     "stability": "selection._bootstrap",
 }
 _MODULES = ("covariances", "means", "simulate", "transforms", "lightning", "sklearn")
 
 __all__ = [
-    "Analysis", "Binomial", "Censored", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Mixture",
-    "NegativeBinomial", "NormalNoise", "Ordinal", "Poisson", "Prediction", "Profiles",
-    "RandomEffects", "Selection", "StudentT", "TorchmixError", "TorchmixWarning", "UniformNoise",
-    "analyze", "bmv", "bootstrap_test", "covariances", "likelihood_ratio_test", "load", "means",
-    "read", "select", "simulate", "stability", "transforms",
+    "Analysis", "Binomial", "Censored", "CustomGroup", "EMTrainer", "Fit", "Gaussian", "Joint",
+    "Mixture", "NegativeBinomial", "NormalNoise", "Ordinal", "Poisson", "Prediction", "Profiles",
+    "RandomEffects", "Selection", "StudentT", "Survival", "TorchmixError", "TorchmixWarning",
+    "UniformNoise", "analyze", "bmv", "bootstrap_test", "covariances", "enrichment",
+    "likelihood_ratio_test", "load", "means", "read", "relate", "select", "simulate", "stability",
+    "transforms",
 ]  # fmt: skip
 
 if not _TYPE_CHECKING:

@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from ._core import limits, serial
-from ._core.errors import TorchmixError, whole_number
+from ._core import serial
+from ._core.errors import TorchmixError
 from ._core.layer import Layer
 from .components._group import Group
 from .data._profiles import Profiles, table_of
@@ -19,15 +19,18 @@ from .data._table import Table, index_like
 from .design._blocks import Block
 from .design._order import pilot_table
 from .em._evaluation import all_log_joints
+from .em._posterior import weighted
 from .em._problem import Problem
 from .em._start import start_from
+from .mixture._composition import composed
 from .mixture._copies import copy_parameters, settle, unfitted
 from .mixture._density import MixtureDensity
 from .mixture._description import sample_rows
 from .mixture._encoding import blocks_for, dataset_for, require_frozen
 from .mixture._freezing import freeze, frozen_tree, saved_tree, thaw, thaw_saved
 from .mixture._new_data import in_model_time, possible_dataset
-from .training._seeding import Seeder, draw
+from .training._sampling import sampled
+from .training._seeding import Seeder
 
 _PILOT_UNITS = 10_000
 _TRIES = 8
@@ -40,7 +43,7 @@ class Mixture(Layer):
     the same for every unit, or π_ik ∝ exp(w_i' α_k) with `membership`.
 
     Args:
-        groups: `Gaussian`, `StudentT`, count, custom and noise groups.
+        groups: `Gaussian`, `StudentT`, count, custom, `Joint` and noise groups.
         membership: A formula of unit covariates for the weights (a multinomial logit).
 
     `EMTrainer.fit` needs nothing more. For a loop of your own, call `initialize` first: it creates
@@ -58,26 +61,8 @@ class Mixture(Layer):
 
     def __init__(self, *groups: Group, membership: str | None = None) -> None:
         super().__init__()
-        if not all(isinstance(group, Group) for group in groups):
-            raise TorchmixError(
-                "A Mixture takes groups such as tm.Gaussian(3), each as an argument."
-            )
-        if all(group.noise for group in groups):
-            raise TorchmixError("A Mixture needs at least one group that is not noise.")
-        if {True, False} <= {group.discrete for group in groups}:
-            raise TorchmixError(
-                "Counts and continuous values cannot be mixed: their densities are not "
-                "comparable. For outliers among counts, use UniformNoise."
-            )
-        if len({group.atoms() for group in groups}) > 1:
-            raise TorchmixError(
-                "Censored gives a value at a bound a probability, which cannot compete with a "
-                "density. It mixes only with Censored groups that have the same bounds."
-            )
-        total = sum(group.n_components for group in groups)
-        whole_number("The number of components", total, 1, limits.COMPONENTS)
         # This name is part of the keys of `state_dict`.
-        self._parts = MixtureDensity([group.fresh() for group in groups], membership)
+        self._parts = MixtureDensity(composed(groups), membership)
 
     @property
     def _density(self) -> MixtureDensity:
@@ -109,7 +94,7 @@ class Mixture(Layer):
         """[units] log-densities, differentiable by the parameters and by the values.
 
         A tensor stands for wide data with the columns that the model was initialised with. A unit
-        with no usable value gets 0.
+        with no usable value gets 0. The units' weights are left for the loss to apply.
         """
         density = self._density
         table = self._table(batch)
@@ -144,26 +129,10 @@ class Mixture(Layer):
 
         `units["component"]` holds the component that each unit was drawn from. Units that say
         nothing, such as those without counts under `level=True`, keep their values and get -1.
+
+        Events are drawn with their times, under the data's pattern of censoring, and end visits.
         """
-        density = self._density
-        table = table_of(data)
-        generator = np.random.default_rng(seed)
-        values = np.full(table.values.numel(), np.nan)
-        labels = np.full(len(table), -1)
-        dataset = possible_dataset(density, in_model_time(density, table))
-        for block in blocks_for(density, dataset, dense=not dataset.layout.grid):
-            weights = density.mixing.log_weights(block)[0].exp().T.expand(len(block), -1)
-            chosen = draw(weights, 1, generator)[:, 0]
-            draws = density.by_value(block, [g.sample(block, generator) for g in density.groups])
-            drawn = draws[chosen, torch.arange(len(block), device=chosen.device)]
-            observed = block.mask.cpu().numpy() > 0
-            values[block.source()[observed]] = drawn.cpu().numpy()[observed]
-            labels[block.units] = chosen.cpu().numpy()
-        drawn = torch.from_numpy(values).view(table.values.shape).to(table.values.device)
-        if (kept := dataset.layout.uninformative) is not None:
-            drawn = drawn.where(~drawn.isnan(), table.blanked(~kept).values)
-        units = table.units.assign(component=labels)
-        return Profiles(replace(table, values=drawn, units=units, notes=(), mapped=False))
+        return Profiles(sampled(self._density, table_of(data), np.random.default_rng(seed)))
 
     def _table(self, batch: Profiles | Tensor) -> Table:
         require_frozen(self._density)
@@ -205,7 +174,8 @@ def _from_kmeans(
     seeder.check_distinct(density.n_components - density.mixing.n_noise)
     problem = Problem(density, pilot).prepare()
     start_from(problem, seeder.responsibilities(density, _TRIES, "kmeans++", generator), _TRIES)
-    best = int(all_log_joints(problem).logsumexp(1).sum(-1).nan_to_num(-torch.inf).argmax())
+    reached = weighted(all_log_joints(problem).logsumexp(1), seeder.weights)
+    best = int(reached.sum(-1).nan_to_num(-torch.inf).argmax())
     problem.restore(value[best : best + 1] for value in problem.state())
     return density
 

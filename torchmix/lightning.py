@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -15,15 +16,19 @@ from ._core.collective import ALONE, Collective
 from ._core.errors import TorchmixError, number, one_of, warn, whole_number
 from ._model import Mixture
 from .data._profiles import Profiles, table_of
-from .design._blocks import Block, Dataset
+from .data._weights import raw_weights
+from .design._blocks import Block
+from .design._dataset import Dataset
 from .em._e_step import Expectations, e_step
 from .em._hem import update
+from .em._posterior import weighted
 from .em._problem import Problem
 from .em._safeguard import Safeguard
 from .fitting._batches import Share, share_of
 from .fitting._distributed import ProcessGroup
 from .mixture._copies import clone
-from .mixture._encoding import dataset_for
+from .mixture._density import MixtureDensity
+from .mixture._encoding import dataset_for, unit_weights
 from .solvers._base import Phase
 
 __all__ = ["MixtureModule", "ProfilesDataModule"]
@@ -66,6 +71,18 @@ class ProfilesDataModule(lightning.LightningDataModule):
         return self._loader(self.data, False)
 
 
+def _total_weight(density: MixtureDensity, data: Profiles) -> float:
+    weights = unit_weights(density, data._table)
+    return len(data) if weights is None else float(weights.sum())
+
+
+def _relative_weights(density: MixtureDensity, batch: Profiles) -> np.ndarray | None:
+    """Over the mean of the training data's, so that a loss is a mean for either kind."""
+    weights = raw_weights(batch._table)
+    fitted = density.frozen.weighting
+    return None if weights is None else weights / (fitted.mean if fitted else weights.mean())
+
+
 @dataclass
 class _EpochwiseEM:
     """An E-step spread over an epoch's batches, on a working copy in double precision."""
@@ -73,13 +90,13 @@ class _EpochwiseEM:
     problem: Problem
     safeguard: Safeguard
     expectations: Expectations | None = None
-    n_units: int = 0
+    n_units: float = 0
     log_jacobian: float = 0.0
 
     @torch.no_grad()
     def add(self, batch: Profiles) -> None:
         dataset = self.problem.dataset.subset(table_of(batch).units.index)
-        self.n_units += len(batch)
+        self.n_units += _total_weight(self.problem.density, batch)
         if not dataset.layout.n_units:
             return
         own, log_jacobian = dataset.retrying(lambda: self._over(dataset))
@@ -92,7 +109,7 @@ class _EpochwiseEM:
 
         def blocks() -> Iterator[Block]:
             for block in dataset.blocks(self.problem.width):
-                log_jacobians.append(block.log_jacobian.sum())
+                log_jacobians.append(weighted(block.log_jacobian, block.weights).sum())
                 yield block
 
         return e_step(self.problem, Phase(refresh=True), blocks=blocks()), float(sum(log_jacobians))
@@ -180,7 +197,7 @@ class MixtureModule(lightning.LightningModule):
 
     def on_train_start(self) -> None:
         data = self._training_data()
-        self._n_units = len(data)
+        self._n_units = _total_weight(self.model._density, data)
         if self.method == "em":
             density = clone(self.model._density, self.model._density.like.double())
             problem = Problem(density, dataset_for(density, data._table)).prepare()
@@ -209,7 +226,10 @@ class MixtureModule(lightning.LightningModule):
 
     def _logged_loss(self, name: str, batch: Profiles, share: Share) -> Tensor:
         """Its average over the processes is the mean over their units."""
-        loss = -self.model.log_prob(batch)[: share.own].sum() / share.average
+        log_probs = self.model.log_prob(batch)
+        if (weights := _relative_weights(self.model._density, batch)) is not None:
+            log_probs = log_probs * log_probs.new_tensor(weights)
+        loss = -log_probs[: share.own].sum() / share.average
         # Lightning averages the batch sizes too, as whole numbers, so all must give the same.
         count = round(share.average * self.trainer.world_size)
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -19,6 +20,17 @@ class TorchmixWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, TorchmixWarning, stacklevel=3)
+
+
+@contextmanager
+def concerning(outcome: str) -> Iterator[None]:
+    """Errors within say which outcome they are about, if it has a name."""
+    try:
+        yield
+    except TorchmixError as error:
+        if outcome and repr(outcome) not in str(error):
+            error.args = (f"Outcome {outcome!r}: {error}",)
+        raise
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

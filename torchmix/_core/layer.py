@@ -19,7 +19,7 @@ from .facts import from_saved
 FLOOR = 1e-10
 LOG_2PI = math.log(2 * math.pi)
 
-Link = Literal["identity", "log", "logit", "atanh"]
+Link = Literal["identity", "log", "logit", "atanh", "loglog"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,4 +189,6 @@ def _fresh(value: Any) -> Any:
         return value.fresh()
     if isinstance(value, list):
         return [_fresh(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _fresh(item) for key, item in value.items()}
     return copy.deepcopy(value) if isinstance(value, nn.Module) else value

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..data._table import Table
-from ..design._blocks import Dataset
+from ..design._dataset import Dataset
 from ..design._order import pilot_table
 
 # Complete units are several times quicker to fit, and stand for all if there are this many.

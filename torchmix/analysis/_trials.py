@@ -134,7 +134,7 @@ class Trials:
         entrant = self._entrants[candidate]
         pilot = self._pilots[candidate]
         searches = entrant.ladder.searches
-        charge = charge_of("bic", pilot.dataset.layout)
+        charge = charge_of("bic", pilot.dataset.totals())
         possible = [count for count in counts if count <= pilot.seeder.distinct]
         for count in set(possible) - set(searches):
             searches[count] = entrant.estimation.new_search([count], charge, pilot)

@@ -51,6 +51,7 @@ class Group(Reader):
     level = False  # each unit has a level of its own, taken from its values
     noise = False  # absorbs outliers: never dropped, and its weight ignores covariates
     heavy_tailed = False  # outliers do not take over its components
+    delayed = False  # units are in the data only if they had no event before their entry
     max_weight: float | None = None
     n_frozen_parameters = 0  # estimated from the data, once, by this group alone
     n_size_factors = 0  # estimated likewise, and alike by every group
@@ -71,6 +72,14 @@ class Group(Reader):
     def log_prob(self, block: Block) -> Tensor:
         """[S, K, n], the log-density of the inner values. Pure, and twice differentiable."""
         raise NotImplementedError
+
+    def log_entry(self, block: Block) -> Tensor:
+        """[S, K, n], the log-probability of reaching the entry, if the group is `delayed`."""
+        raise NotImplementedError
+
+    def parts(self) -> Sequence[Group]:
+        """The groups that each describe one outcome."""
+        return [self]
 
     def curve(self, block: Block) -> Tensor:
         """[S, K, n, m], the expected values in the user's units."""

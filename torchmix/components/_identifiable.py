@@ -12,7 +12,8 @@ from torch import Tensor
 from .._core.autodiff import Coordinates
 from .._core.errors import TorchmixError
 from .._core.linalg import outer
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ._group import Group
 from ._normal import marginal_covariance
 

@@ -21,6 +21,7 @@ from ..io._levels import own_levels
 from ..io._long import value_column
 from ..io._times import as_times
 from ._levels import with_levels
+from ._outcomes import outcome_table, with_outcome
 from ._table import Names, Table, offsets_of
 
 
@@ -87,6 +88,28 @@ def _refuse_infinite(table: Table) -> None:
             )
 
 
+def long_frame_of(frame: Any) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise TorchmixError(f"A long table must be a pandas DataFrame, not {type(frame).__name__}.")
+    return frame.rename(columns=str).reset_index(drop=True)
+
+
+def outcomes_table(
+    frame: pd.DataFrame,
+    unit: str,
+    levels: dict[str, list[str] | None],
+    time: str | None,
+    replicate: str | None,
+) -> Table:
+    """From a frame in which the outcomes, the keys of `levels`, are numbers already."""
+    first, *others = levels
+    table = with_levels(long_table(frame, unit, first, time, replicate), levels[first])
+    for name in others:
+        own = with_levels(outcome_table(table, name), levels[name])
+        table = with_outcome(table, own)
+    return table
+
+
 def long_table(
     frame: pd.DataFrame,
     unit: str,
@@ -95,9 +118,7 @@ def long_table(
     replicate: str | None,
     levels: list[str] | None = None,
 ) -> Table:
-    if not isinstance(frame, pd.DataFrame):
-        raise TorchmixError(f"A long table must be a pandas DataFrame, not {type(frame).__name__}.")
-    frame = frame.rename(columns=str).reset_index(drop=True)
+    frame = long_frame_of(frame)
     check_roles(list(frame.columns), unit=unit, value=value, time=time, replicate=replicate)
     if frame.empty:
         raise TorchmixError("The table is empty. It needs at least one row.")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import TorchmixError, number, plural, whole_number
+from ._outcomes import outcome_names, outcome_table
 from ._table import POINT, Table, index_like
 
 
@@ -93,12 +94,18 @@ def omit(table: Table, points: list[Any]) -> Table:
     return replace(table, values=values, steps=steps, mapped=False)
 
 
+def _deviations(table: Table) -> np.ndarray:
+    return _per_unit(table, _moments(table)[2]).nan_to_num(-1.0).detach().cpu().numpy()
+
+
 def most_variable(table: Table, count: int) -> Table:
+    """Several outcomes count by the sum of a unit's ranks."""
     count = whole_number("The number of units to keep", count)
     if count >= len(table):
         return table
-    deviation = _per_unit(table, _moments(table)[2]).nan_to_num(-1.0).detach().cpu().numpy()
-    kept = np.sort(np.argsort(-deviation, kind="stable")[:count])
+    deviations = {name: _deviations(outcome_table(table, name)) for name in outcome_names(table)}
+    ranks = pd.DataFrame(deviations).rank().sum(axis=1).to_numpy()
+    kept = np.sort(np.argsort(-ranks, kind="stable")[:count])
     table = replace(table, source={**table.source, "filtered": True})
     return table.take(kept).noted(f"Kept the {count:,} most variable of {len(table):,} units.")
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
@@ -17,12 +19,15 @@ from ..io._cells import label
 from ..io._columns import numeric_annotations, split_columns
 from ..io._doubts import AmbiguousHeaders
 from ..io._levels import level_names
+from ..io._long import value_names, with_coded_outcomes
 from ..io._samples import sample_sheet, without_times
 from ..io._sources import read_sheet
 from . import _preprocess
-from ._build import as_tensor, long_table, wide_table
+from ._build import as_tensor, long_frame_of, outcomes_table, wide_table
 from ._levels import coded_matrix, with_levels
+from ._outcomes import each_outcome, outcome_names, outcome_table
 from ._table import TIME, Table, concatenate
+from ._weights import weight_kind, with_weights
 
 
 class Profiles:
@@ -102,7 +107,7 @@ class Profiles:
         frame: pd.DataFrame,
         *,
         unit: str,
-        value: str,
+        value: str | Sequence[str],
         time: str | None = None,
         replicate: str | None = None,
         levels: Any = None,
@@ -110,9 +115,12 @@ class Profiles:
         """From a table with a row for each value, in any order. Other columns are covariates.
 
         Values that are text become 0, 1, 2, ... in the order of `levels`, or in their own if the
-        column is an ordered categorical.
+        column is an ordered categorical. A list in `value` names several outcomes, for `tm.Joint`.
         """
-        return cls(long_table(frame, unit, value, time, replicate, level_names(levels)))
+        frame = long_frame_of(frame)
+        names = value_names(frame, value, unit=unit, time=time, replicate=replicate)
+        frame, own_levels = with_coded_outcomes(frame, unit, names, level_names(levels))
+        return cls(outcomes_table(frame, unit, own_levels, time, replicate))
 
     @property
     def ids(self) -> pd.Index:
@@ -138,8 +146,12 @@ class Profiles:
 
     @property
     def values(self) -> Tensor:
-        """[units, samples] for wide data; for long data, one value for each row of `to_frame`."""
-        return self._table.values
+        """[units, samples] for wide data; for long data, one value for each row of `to_frame`.
+
+        Several outcomes add a last axis.
+        """
+        first, *others = (outcome_table(self._table, n).values for n in outcome_names(self._table))
+        return torch.stack([first, *(each.to(first) for each in others)], -1) if others else first
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -148,20 +160,29 @@ class Profiles:
 
     def standardize(self) -> Profiles:
         """Each unit to mean 0 and standard deviation 1 (divisor n - 1). Constant ones become 0."""
-        return Profiles(_preprocess.standardize(self._table))
+        return Profiles(each_outcome(self._table, _preprocess.standardize))
 
     def log(self, base: float = 2.0, pseudocount: float = 1.0) -> Profiles:
         """The logarithm of value + pseudocount."""
-        return Profiles(_preprocess.log_transform(self._table, base, pseudocount))
+        logarithm = partial(_preprocess.log_transform, base=base, pseudocount=pseudocount)
+        return Profiles(each_outcome(self._table, logarithm))
 
     def most_variable(self, count: int) -> Profiles:
         """The `count` units with the largest variance, in their present order."""
         return Profiles(_preprocess.most_variable(self._table, count))
 
+    def weighted(self, column: str, kind: str = "sampling") -> Profiles:
+        """With a weight for each unit, from a column that is constant within units.
+
+        "frequency" weights equal repeated units. "sampling" weights are scaled to mean one, and
+        give a pseudo-likelihood with sandwich errors.
+        """
+        return Profiles(with_weights(self._table, column, kind))
+
     def to(self, *args: Any, **kwargs: Any) -> Profiles:
         """Move or cast the values, as `Tensor.to` does."""
-        values = self.values.to(*args, **kwargs)
-        mapped = self._table.mapped and values is self.values
+        values = self._table.values.to(*args, **kwargs)
+        mapped = self._table.mapped and values is self._table.values
         return Profiles(replace(self._table, values=values, mapped=mapped))
 
     def to_frame(self) -> pd.DataFrame:
@@ -212,6 +233,10 @@ class Profiles:
     def __repr__(self) -> str:
         table = self._table
         size = plural(len(table.rows), "sample" if table.wide else "row")
+        if len(outcomes := outcome_names(table)) > 1:
+            size += f", {plural(len(outcomes), 'outcome')}"
+        if kind := weight_kind(table):
+            size += f", {kind} weights"
         return f"Profiles({plural(len(self), 'unit')}, {size})"
 
 

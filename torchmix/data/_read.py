@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from ..io._source import Source
 from ..io._sources import open_source
 from ..io._wide import transposed, wide_matrix
 from ._advice import with_working_call
-from ._build import long_table, wide_table
+from ._build import long_table, outcomes_table, wide_table
 from ._levels import with_levels
 from ._profiles import Profiles
 from ._suspects import missing_code_notes
@@ -34,7 +35,7 @@ def read(
     *,
     unit: str | None = None,
     time: Any = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     replicate: str | None = None,
     samples: PathLike | pd.DataFrame | None = None,
     columns: str | None = None,
@@ -58,7 +59,7 @@ def read(
         unit: The column of ids. In a wide file it defaults to the first.
         time: The time column of a long file. For a wide one: a list of times, a column of the
             sample sheet, or False for no time axis; left out, it is read from the headers.
-        value: The column of measurements of a long file.
+        value: The column of measurements of a long file, or a list of several outcomes.
         replicate: The column (of the sample sheet, if wide) that tells repeated series apart.
         samples: A sample sheet whose first column names the columns of a wide file.
         columns: A regular expression that picks the value columns of a wide file.
@@ -137,8 +138,7 @@ def _seems_long(error: TorchmixError, request: Request, roles: dict[str, Any]) -
 def _long(source: Source, request: Request) -> Table:
     frame, levels = long_frame(source, request)
     time = None if request.time is False else request.time
-    table = long_table(frame, str(request.unit), str(request.value), time, request.replicate)
-    return with_levels(table, levels)
+    return outcomes_table(frame, str(request.unit), levels, time, request.replicate)
 
 
 def _wide(source: Source, request: Request, path: Path) -> tuple[Source, Table]:

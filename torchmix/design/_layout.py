@@ -10,8 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._core.errors import TorchmixError, listing, plural
+from .._core.errors import listing, plural
+from ..data._per_unit import per_unit
 from ..data._table import CELL, CHUNK_VALUES, GRID_FILL, SERIES, TIME, Table, index_like, offsets_of
+from ..data._weights import raw_weights
 from ..io._cells import as_array
 
 
@@ -83,6 +85,14 @@ class Layout:
             units = where if self.units is None else self.units[where]
             yield units, self.grid_values(units)
 
+    def weighted_counts(self, weights: np.ndarray | None) -> np.ndarray:
+        """`frame_counts`, with each unit counted by its weight."""
+        if weights is None:
+            return self.frame_counts
+        if self.grid:
+            return np.sum([weights[units] @ ~np.isnan(own) for units, own in self.chunks()], 0)
+        return np.bincount(np.asarray(self.index), weights[self.unit_of_value()], len(self.frame))
+
     def extremes(self, less: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's lowest and highest value, `less` a number for each row of the frame."""
         low, high = np.full((2, len(self.counts)), np.nan)
@@ -104,13 +114,17 @@ def arrange(
 
     `excluded` flags units to leave out.
     """
-    unit_columns = {name: _unit_column(table, name) for name in needs.unit_columns}
+    unit_columns = {name: _membership_covariate(table, name) for name in needs.unit_columns}
     unit_frame = pd.DataFrame(unit_columns, pd.RangeIndex(len(table)))
     eligible = unit_frame.notna().all(axis=1).to_numpy()
     notes: list[str] = []
     if not eligible.all():
         lacking = listing(unit_frame.columns[unit_frame.isna().any()])
         notes.append(f"Left out {plural(int((~eligible).sum()), 'unit')} with missing {lacking}.")
+    weights = None if unobserved else raw_weights(table)
+    if weights is not None and not weights.all():
+        notes.append(f"Left out {plural(int((weights == 0).sum()), 'unit')} with weight 0.")
+        eligible = eligible & (weights > 0)
     if excluded is not None:
         eligible = eligible & ~excluded
     names = list(dict.fromkeys(needs.columns))
@@ -128,21 +142,9 @@ def arrange(
     return builder.from_rows(extra, needs)
 
 
-def _unit_column(table: Table, name: str) -> np.ndarray:
-    if name in table.units:
-        return as_array(table.units[name])
-    if not table.describes_rows(name):
-        raise table.unknown(name)
-    unit = 0
-    if not table.wide:
-        distinct = pd.Series(table.column(name)).groupby(table.unit_of_row()).nunique().to_numpy()
-        if distinct.max() <= 1:
-            return table.column(name)[np.asarray(table.offsets)[:-1]]
-        unit = int((distinct > 1).argmax())
-    raise TorchmixError(
-        f"The membership covariate {name!r} varies within unit {str(table.units.index[unit])!r}. "
-        "Use one value for each unit, such as the first, or move it to the mean or to shared=."
-    )
+def _membership_covariate(table: Table, name: str) -> np.ndarray:
+    remedy = "Use one value for each unit, such as the first, or move it to the mean or to shared=."
+    return per_unit(table, name, "membership covariate", remedy)
 
 
 @dataclass

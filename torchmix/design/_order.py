@@ -10,7 +10,8 @@ import numpy as np
 
 from .._core.collective import ALONE, Collective
 from ..data._table import TIME, Table, concatenate
-from ._blocks import Dataset
+from ._dataset import Dataset
+from ._joint import datasets_in
 from ._layout import Layout
 from ._scaling import Scaling
 
@@ -23,7 +24,7 @@ class UnitOrder:
     def __init__(self, dataset: Dataset, collective: Collective = ALONE) -> None:
         self.layout = dataset.layout
         self.collective = collective
-        self.keys = collective.gather(fingerprints(self.layout, dataset.scaling, collective))
+        self.keys = collective.gather(_keys(dataset, collective))
         keys = np.concatenate(self.keys)
         self.order = np.argsort(keys, kind="stable" if len(keys) <= _STABLE_UP_TO else None)
 
@@ -50,7 +51,15 @@ def pilot_table(dataset: Dataset, size: int, generator: np.random.Generator) -> 
 def canonical_order(dataset: Dataset) -> np.ndarray:
     """The positions of the usable units, in that order."""
     usable = np.flatnonzero(dataset.layout.counts > 0)
-    return usable[np.argsort(fingerprints(dataset.layout, dataset.scaling), kind="stable")]
+    return usable[np.argsort(_keys(dataset, ALONE), kind="stable")]
+
+
+def _keys(dataset: Dataset, collective: Collective) -> np.ndarray:
+    """For each usable unit, the sum of its outcomes' fingerprints."""
+    keys = np.zeros(len(dataset.layout.counts))
+    for own in datasets_in(dataset):
+        keys[own.layout.counts > 0] += fingerprints(own.layout, own.scaling, collective)
+    return keys[dataset.layout.counts > 0]
 
 
 def fingerprints(layout: Layout, scaling: Scaling, collective: Collective = ALONE) -> np.ndarray:

@@ -39,8 +39,9 @@ class Scaling:
         scales = np.append(self.scales, self.scale)
         return centers[point], scales[point]
 
-    def log_jacobian(self, layout: Layout) -> float:
-        """The sum of `Block.log_jacobian` over all units, without a pass over them."""
+    def log_jacobian(self, layout: Layout, weights: np.ndarray | None = None) -> float:
+        """The weighted sum of `Block.log_jacobian` over all units."""
         if not self.by_point:
-            return layout.n_values * float(np.log(self.scale))
-        return float(layout.frame_counts @ np.log(self.of_rows(layout.frame)[1]))
+            count = layout.n_values if weights is None else weights @ layout.counts
+            return float(count * np.log(self.scale))
+        return float(layout.weighted_counts(weights) @ np.log(self.of_rows(layout.frame)[1]))

@@ -69,11 +69,6 @@ class DataSummary:
             )
         check_width(cells, repr(layer), f"Use {alternative}.")
 
-    @cached_property
-    def unit_frame(self) -> pd.DataFrame:
-        own = self.layout.unit_frame[self.layout.counts > 0]
-        return pd.concat(self.collective.gather(own), ignore_index=True)
-
     def standardizing(self, *, by_point: bool) -> Scaling:
         """The scaling that brings the values, or each point's, to mean 0 and variance 1."""
         overall = self.spreads.overall
@@ -165,6 +160,11 @@ class DataSummary:
         """Times between consecutive values of a series, as (earlier, later) pairs."""
         own = consecutive_times(self.layout)
         return np.concatenate(self.collective.gather(own[:: max(1, len(own) // 1_000_000)]))
+
+
+def unit_covariates(layout: Layout, collective: Collective) -> pd.DataFrame:
+    """Of the usable units of all processes."""
+    return pd.concat(collective.gather(layout.unit_frame[layout.counts > 0]), ignore_index=True)
 
 
 _POOLING = {"low": "min", "high": "max", "total": "sum", "count": "sum"}

@@ -14,7 +14,7 @@ from .._core.newton import Statistics
 from ..design._blocks import Block
 from ..solvers._base import Phase, Terms
 from ._evaluation import Evaluation
-from ._posterior import classify, impose, normalize
+from ._posterior import classify, impose, normalize, weighted
 from ._problem import Problem
 
 BlockResponsibilities = Callable[[Block], Tensor]  # [S, K, n]
@@ -62,7 +62,7 @@ def e_step(
 
     Args:
         initial: Responsibilities to use in place of the model's own.
-        frequencies: [S, units], how often each unit counts in each start.
+        frequencies: [S, units], how often each unit counts in each start, times its weight.
     """
     evaluation = Evaluation(problem, phase)
 
@@ -86,15 +86,14 @@ def _of_block(
     frequencies: Tensor | None,
 ) -> Expectations:
     joint, carried = evaluation.log_joint(block)
-    if initial is not None:
-        responsibilities, log_likelihoods = impose(joint, initial(block))
-    elif evaluation.problem.classification:
-        responsibilities, log_likelihoods = classify(joint)
-    else:
-        responsibilities, log_likelihoods = normalize(joint)
+    weights = block.weights
     if frequencies is not None:
-        own = frequencies[:, block.index]
-        responsibilities.mul_(own.unsqueeze(1))
-        log_likelihoods = log_likelihoods * own
+        weights = weighted(frequencies[:, block.index], weights)
+    if initial is not None:
+        responsibilities, log_likelihoods = impose(joint, initial(block), weights)
+    elif evaluation.problem.classification:
+        responsibilities, log_likelihoods = classify(joint, weights)
+    else:
+        responsibilities, log_likelihoods = normalize(joint, weights)
     statistics = evaluation.statistics(block, responsibilities, carried)
     return Expectations(log_likelihoods.sum(-1, dtype=torch.float64), statistics, evaluation.terms)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._core import cores
 from .._core.collective import ALONE, Collective
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ..mixture._density import MixtureDensity
 from ..mixture._singular import Singularities
 from ..solvers._choice import solver_for
@@ -21,7 +22,11 @@ from ._state import State
 
 
 class Problem:
-    """Its totals are over all processes. With `classification`, E-steps assign units wholly."""
+    """With `classification`, E-steps assign units wholly.
+
+    Its totals are over all processes. `n_units` is how many there are to work on; `n_counted` and
+    `n_values` count each as often as its frequency says.
+    """
 
     def __init__(
         self,
@@ -39,14 +44,18 @@ class Problem:
         self.solvers = [solver_for(group, dataset, dtype) for group in density.groups]
         self.mixing = density.mixing
         self.sizes = density.sizes
-        layout = dataset.layout
-        own = layout.n_units, layout.n_values, dataset.scaling.log_jacobian(layout)
+        own = dataset.layout.n_units, *dataset.totals()
         totals = (sum(column) for column in zip(*collective.gather(own), strict=True))
-        self.n_units, self.n_values, self.log_jacobian = totals
+        self.n_units, self.n_counted, self.n_values, self.log_jacobian = totals
+
+    @property
+    def length(self) -> float:
+        """The values of a typical unit."""
+        return self.n_values / self.n_counted
 
     @cached_property
     def singularities(self) -> Singularities:
-        return Singularities(self.density, self.n_units, self.dataset.complete)
+        return Singularities(self.density, self.n_counted, self.dataset.complete)
 
     def prepare(self) -> Problem:
         """Make it ready for training. The present parameters become the `defaults`."""
@@ -83,7 +92,7 @@ class Problem:
 
     def unit_cost(self) -> int:
         """A measure of the work for a typical unit in one start's iteration."""
-        length = max(1, self.n_values // self.n_units)
+        length = max(1, int(self.length))
         groups = self.density.groups
         return sum(g.n_components * scratch_width(g, length, self.dataset) for g in groups)
 

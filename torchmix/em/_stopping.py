@@ -37,7 +37,7 @@ def tolerances(problem: Problem, reading: Reading, tol: float) -> Tolerances:
 def needs_double(problem: Problem, reading: Reading) -> bool:
     if problem.dtype != torch.float32:
         return False
-    return bool((reading.tightest > _MOST_CANCELLED * problem.n_values / problem.n_units).any())
+    return bool((reading.tightest > _MOST_CANCELLED * problem.length).any())
 
 
 @dataclass

@@ -18,7 +18,7 @@ from .._core.errors import TorchmixError, TorchmixWarning
 from .._model import Mixture, wrap
 from ..data._profiles import Profiles
 from ..data._table import Table
-from ..design._blocks import Dataset
+from ..design._dataset import Dataset
 from ..design._order import UnitOrder
 from ..em._dropping import default_min_weight
 from ..em._e_step import e_step
@@ -29,7 +29,7 @@ from ..mixture._complexity import count_parameters
 from ..mixture._copies import at_defaults, copy_parameters, unfitted
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import dataset_for, encode
-from ..mixture._freezing import freeze, saved_tree, thaw, thaw_saved, verify
+from ..mixture._freezing import agree_on_completeness, freeze, saved_tree, thaw, thaw_saved, verify
 from ..results._fit import Fit
 from ..results._record import Record
 from ..solvers._base import Phase
@@ -96,7 +96,7 @@ class Estimation:
             warnings.simplefilter("always", TorchmixWarning)
             self.dataset = freeze(self.template, self.table, collective)
         self.notes = [str(each.message) for each in caught if each.category is TorchmixWarning]
-        self.notes += _notes.of_data(self.template, self.table)
+        self.notes += _notes.of_data(self.template, self.dataset.layout)
 
         counts = collective.gather(self.dataset.layout.n_units)
         if not all(counts):
@@ -106,7 +106,7 @@ class Estimation:
         self.rules = Rules(
             tol=settings.tol,
             max_iter=settings.max_iter,
-            min_weight=default_min_weight(sum(counts)) if least is None else least,
+            min_weight=default_min_weight(self.whole.n_counted) if least is None else least,
             accelerate=settings.tol > 0 if automatic else bool(settings.accelerate),
         )
 
@@ -158,7 +158,7 @@ class Estimation:
         return UnitOrder(self.dataset, self.collective)
 
     def _grown(self, size: int) -> int:
-        return grown_sample(size, self.growth, self.whole.n_values / self.whole.n_units)
+        return grown_sample(size, self.growth, self.whole.length)
 
     def sample(self, size: int) -> Pilot:
         density = self.template
@@ -249,9 +249,9 @@ class Estimation:
         else:
             problem = self._on_all_data(at_defaults(self.template))
             thaw(self.template, _format_1.frozen_facts(checkpoint, problem))
-        complete = self.dataset.complete
+        del self.whole  # its totals are on the old scale
         self.dataset = encode(self.template, self.dataset.layout)
-        self.dataset.complete = complete
+        agree_on_completeness(self.dataset, self.collective)
         return checkpoint
 
     def _start_from(self, problem: Problem, init: Any) -> None:

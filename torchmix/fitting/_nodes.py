@@ -10,6 +10,7 @@ from torch import Tensor
 from ..components._quadrature import LADDERS, Quadrature
 from ..em._evaluation import Evaluation
 from ..em._loop import Loop, Rules
+from ..em._posterior import weighted
 from ..em._problem import Problem
 from ..mixture._density import MixtureDensity
 
@@ -73,7 +74,7 @@ def _unit_log_likelihoods(problem: Problem) -> Tensor:
 
     def fill() -> Tensor:
         for block, joint in Evaluation(scoring).log_joints():
-            found[block.index] = joint[0].logsumexp(0)
+            found[block.index] = weighted(joint[0].logsumexp(0), block.weights)
         return found
 
     return problem.dataset.retrying(fill)

@@ -7,10 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._core.errors import listing, plural
+from ..data._outcomes import outcome_names
 from ..data._suspects import UNLOGGED, looks_unlogged
 from ..data._table import Table
+from ..design._joint import layouts_in
+from ..design._layout import Layout
 from ..inference._natural import Natural
 from ..mixture._density import MixtureDensity
+from ..mixture._margins import margins
 from ..mixture._singular import floored_directions
 from ..results._record import Record
 
@@ -29,8 +33,15 @@ _ENDINGS = {
 }
 
 
-def of_data(density: MixtureDensity, table: Table) -> list[str]:
-    return _raw_counts(density, table) + _outliers(density)
+def of_data(density: MixtureDensity, layout: Layout) -> list[str]:
+    notes = []
+    for (name, margin), own in zip(margins(density).items(), layouts_in(layout), strict=True):
+        found = _raw_counts(margin, own.table) + _outliers(margin)
+        notes += [f"{name}: {note}" if name else note for note in found]
+    unused = [name for name in outcome_names(layout.table) if name not in density.outcomes]
+    if density.outcomes and unused:
+        notes.append(f"The Joint has no group for {listing(unused)}, which was not used.")
+    return notes
 
 
 def of_search(account: dict[str, int], brief: bool) -> list[str]:

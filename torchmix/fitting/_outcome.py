@@ -11,7 +11,9 @@ import torch
 from .._core.version import __version__
 from ..data._table import Table
 from ..em._evaluation import at_floors
+from ..em._posterior import weighted
 from ..em._problem import Problem
+from ..inference._eventless import eventless_classes
 from ..inference._infinite import infinite_estimates
 from ..mixture._copies import keep_components, settle
 from ..mixture._membership import ACTIVE, SMALL
@@ -67,7 +69,7 @@ def conclude(
     notes = [*table.notes, *problem.dataset.layout.notes, *record.warnings]
     notes += _notes.of_run(record) + _notes.of_estimates(density, spikes, surplus)
     notes += _notes.of_labels(density, scores.sizes[1])
-    notes += infinite_estimates(final) + _precision(problem, record)
+    notes += infinite_estimates(final) + eventless_classes(final) + _precision(problem, record)
     record = replace(record, warnings=notes)
     return Fit(density, table, table.units.index, scores, record, collective)
 
@@ -76,8 +78,8 @@ def _weights(problem: Problem) -> np.ndarray:
     mixing = problem.mixing
     if mixing.constant_weights:
         return mixing.log_weights()[0, :, 0].cpu().numpy()
-    by_block = [mixing.log_weights(block)[0].exp().sum(-1) for block in problem.blocks()]
-    total = torch.stack(by_block).sum(0)
+    by_block = (weighted(mixing.log_weights(b)[0].exp(), b.weights) for b in problem.blocks())
+    total = torch.stack([own.sum(-1) for own in by_block]).sum(0)
     return problem.collective.sum([total])[0].cpu().numpy()
 
 

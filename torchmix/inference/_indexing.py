@@ -17,7 +17,7 @@ class Indexing:
     """The vector is that of `model.parameters()`, flattened and joined in order."""
 
     def __init__(self, density: MixtureDensity) -> None:
-        self.density = density
+        self.density = density = density.whole
         self.names: list[str] = []
         self._first: dict[tuple[int, str], int] = {}
         for path, module in density.named_modules():
@@ -50,7 +50,7 @@ class Indexing:
         held = np.zeros(self.size, dtype=bool)
         redundant, boundary = density.mixing.held()
         held[self.of(density.mixing, 1)[1].cpu().numpy()[0]] = (redundant | boundary).ravel()
-        for group in density.groups:
+        for _, group in density.parts():
             coordinates, positions = self.of(group, group.n_components)
             if not coordinates.size:
                 continue
@@ -70,7 +70,7 @@ class Indexing:
     def penalty(self) -> np.ndarray:
         """The diagonal of the penalty's Hessian."""
         diagonal = np.zeros(self.size)
-        for group in self.density.groups:
+        for _, group in self.density.parts():
             if group.predictor is not None and group.predictor.smoothing is not None:
                 precision = group.predictor.smoothing.precision().flatten().cpu().numpy()
                 first = self._first[id(group.predictor), "coefficients"]

@@ -17,6 +17,7 @@ from .._core.errors import listing
 from ..components._generalized import Generalized
 from ..components._group import Group
 from ..design._blocks import Block
+from ..design._joint import blocks_in
 from ..em._evaluation import Evaluation
 from ..em._posterior import normalize
 from ..em._problem import Problem
@@ -31,10 +32,11 @@ _REMEDY = "The numbers shown only mark where EM stopped, and their standard erro
 def infinite_estimates(problem: Problem) -> list[str]:
     """Notes on a fitted model."""
     density = problem.density
+    count = len(density.outcomes) or 1
     linked = [
-        g
-        for g, group in enumerate(density.groups)
-        if isinstance(group, Generalized) and group.predictor.linear
+        (j % count, own, part)
+        for j, (own, part) in enumerate(density.parts())
+        if isinstance(part, Generalized) and part.predictor.linear
     ]
     covariates = (
         not density.mixing.constant_weights and density.n_components - density.mixing.n_noise > 1
@@ -45,9 +47,12 @@ def infinite_estimates(problem: Problem) -> list[str]:
     def one_pass() -> list[Tensor]:
         sums: list[Tensor] = []
         for block, joint in Evaluation(problem).log_joints(by_value=bool(linked)):
-            responsibilities = normalize(joint.double())[0]
-            shares = responsibilities.split(problem.sizes, 1)
-            found = [_mean_information(density.groups[g], block, shares[g]) for g in linked]
+            responsibilities = normalize(joint.double(), block.weights)[0]
+            parts = blocks_in(block)
+            found = [
+                _mean_information(group, parts[j].block, parts[j].pick(responsibilities[:, own]))
+                for j, own, group in linked
+            ]
             if covariates:
                 found.append(density.mixing.statistics(block, responsibilities)["information"])
             sums = [a + b for a, b in zip(sums, found, strict=True)] if sums else found
@@ -56,8 +61,9 @@ def infinite_estimates(problem: Problem) -> list[str]:
     sums = problem.dataset.retrying(one_pass)
     matrices = [total.cpu().numpy() for total in problem.collective.sum(sums)]
     notes = []
-    for g, (information, exposure) in zip(linked, matrices, strict=False):
-        notes += _of_means(density.groups[g], sum(problem.sizes[:g]), information, exposure)
+    for (j, own, group), (information, exposure) in zip(linked, matrices, strict=False):
+        outcome = f"{density.outcomes[j]}: " if density.outcomes else ""
+        notes += [outcome + note for note in _of_means(group, own.start, information, exposure)]
     return notes + (_of_membership(problem, matrices[-1][0]) if covariates else [])
 
 
@@ -102,7 +108,7 @@ def _of_membership(problem: Problem, information: np.ndarray) -> list[str]:
     logits = mixing.logits[0, 0].cpu().numpy()
     free = ~mixing.held()[0] & ~mixing.noise.cpu().numpy()[:, None]
     information = information[np.ix_(free.ravel(), free.ravel())]
-    exposure = problem.n_units * np.eye(len(information))
+    exposure = problem.n_counted * np.eye(len(information))
     direction = _flat(information, exposure, (logits - logits[mixing.reference])[free])
     if direction is None:
         return []

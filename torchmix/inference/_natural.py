@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,6 +31,11 @@ _LINKS: dict[str, tuple[Callable[[Array], Array], ...]] = {
     "log": (np.log, np.reciprocal, np.exp),
     "logit": (special.logit, lambda x: 1 / (x * (1 - x)), special.expit),
     "atanh": (np.arctanh, lambda x: 1 / (1 - x**2), np.tanh),
+    "loglog": (
+        lambda x: -np.log(-np.log(x)),
+        lambda x: -1 / (x * np.log(x)),
+        lambda x: np.exp(-np.exp(-x)),
+    ),
 }
 
 
@@ -57,7 +64,7 @@ class Natural:
         self.density = density
         rows: list[dict[str, Any]] = []
         shifts: list[float] = []
-        self._sources: list[tuple[int, int, int]] = []  # group (-1: membership), component, output
+        self._sources: list[tuple[int, int, int]] = []  # part (-1: membership), component, output
 
         def add(
             estimate: Estimate, component: Any, k: int, source: tuple[int, int, int], order: float
@@ -80,20 +87,21 @@ class Natural:
             for component, estimate in density.mixing.estimates():
                 add(estimate, component, 0, (-1, 0, output), component)
                 output += len(estimate.names)
-            first = 0
             one_group = len(density.groups) - density.mixing.n_noise == 1
-            for g, group in enumerate(density.groups):
-                last = first + group.n_components - 1
+            prefixes = itertools.cycle([f"{name}:" for name in density.outcomes] or [""])
+            for g, (own, group) in enumerate(density.parts()):
+                first, last = own.start, own.stop - 1
                 common = "shared" if one_group else f"shared {first}-{last}"
+                prefix = next(prefixes)
                 output = 0
-                for estimate in group.estimates():
+                for plain in group.estimates():
+                    estimate = replace(plain, names=[prefix + name for name in plain.names])
                     if estimate.tied:
                         add(estimate, common, 0, (g, 0, output), last + 0.5)
                     else:
                         for k in range(group.n_components):
                             add(estimate, first + k, k, (g, k, output), first + k)
                     output += len(estimate.names)
-                first = last + 1
         columns = ["component", "name", "estimate", "link", "boundary", "order"]
         table = pd.DataFrame(rows, columns=columns)
         self._shifts = np.array(shifts)
@@ -125,7 +133,7 @@ class Natural:
             if g < 0:
                 found[g] = indexing.jacobian(density.mixing, 1, weights)
             else:
-                group = density.groups[g]
+                group = density.parts()[g][1]
                 found[g] = indexing.jacobian(group, group.n_components, partial(_joined, group))
         rows = [found[g][k, j] for g, k, j in self._sources]
         return self._anchored(np.array(rows).reshape(len(rows), indexing.size))[self._order]

@@ -20,7 +20,7 @@ from ._sources import read_sheet
 class Request:
     unit: str | None = None
     time: Any = None
-    value: str | None = None
+    value: Any = None
     replicate: str | None = None
     samples: Any = None
     columns: str | None = None
@@ -36,6 +36,8 @@ class Request:
     levels: list[str] | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.value, (tuple, pd.Index, np.ndarray)):
+            self.value = list(self.value)
         self.transpose = flag("transpose", self.transpose)
         one_of("duplicates", self.duplicates, ["error", "keep", "mean"])
         self.missing = missing_codes(self.missing)

@@ -14,16 +14,17 @@ def curve_edf(density: MixtureDensity) -> Tensor:
     """[S, K], the effective degrees of freedom of each component's own curve."""
     zeros = density.like.new_zeros(density.starts, 1)
     pieces = [
-        group.predictor.edf if group.predictor else zeros.expand(-1, group.n_components)
-        for group in density.groups
+        sum((p.predictor.edf for p in g.parts() if p.predictor), zeros.expand(-1, g.n_components))
+        for g in density.groups
     ]
     return torch.cat(pieces, 1)
 
 
 def count_parameters(density: MixtureDensity, n_units: int) -> float:
     """Of a fitted model. Levels and size factors count once, however many groups use them."""
-    own = sum(_of_group(group) for group in density.groups)
-    common = max(n_units * group.level + group.n_size_factors for group in density.groups)
+    by_outcome = zip(*(group.parts() for group in density.groups), strict=True)
+    common = sum(max(n_units * p.level + p.n_size_factors for p in own) for own in by_outcome)
+    own = sum(_of_group(part) for _, part in density.parts())
     return own + common + density.mixing.n_parameters()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from .._core.layer import Layer
 from ..components._group import Group
+from ..components._joint import Joint
 from ..design._blocks import Block
 from ._description import DataFacts
 from ._membership import Membership
@@ -50,6 +52,26 @@ class MixtureDensity(Layer):
         return sum(self.sizes)
 
     @property
+    def outcomes(self) -> list[str]:
+        """The keys of its `Joint` groups; none if it describes the data's one value."""
+        return self.groups[0].names if isinstance(self.groups[0], Joint) else []
+
+    @property
+    def whole(self) -> MixtureDensity:
+        """The model that owns the parameters."""
+        return self
+
+    @property
+    def delayed(self) -> bool:
+        return self.groups[0].delayed
+
+    def parts(self) -> list[tuple[slice, Group]]:
+        """Each group that describes one outcome, with the components that it belongs to."""
+        ends = itertools.accumulate(self.sizes)
+        pairs = zip(ends, self.groups, strict=True)
+        return [(slice(end - g.n_components, end), part) for end, g in pairs for part in g.parts()]
+
+    @property
     def starts(self) -> int:
         return len(self.mixing.logits)
 
@@ -66,26 +88,38 @@ class MixtureDensity(Layer):
         block: Block,
         log_probs: Sequence[Tensor] | None = None,
         log_prior: Tensor | None = None,
+        log_entered: Tensor | None = None,
     ) -> Tensor:
         """[S, K, n] on the inner scale, for training, scoring and the information alike.
 
         A caller that has the groups' `log_probs` by a faster way passes them, and may find them
         overwritten. One that has computed constant weights for all blocks passes `log_prior`.
+
+        With delayed entry it is conditional on the entry. A unit's weight is no part of its
+        density: it multiplies the logarithm of the sum over components (`em/_posterior.py`).
         """
         if log_probs is None:
             joint = torch.cat([group.log_prob(block) for group in self.groups], 1)
         else:
             joint = log_probs[0] if len(log_probs) == 1 else torch.cat(list(log_probs), 1)
-        return joint.add_(self.mixing.log_weights(block) if log_prior is None else log_prior)
+        log_prior = self.mixing.log_weights(block) if log_prior is None else log_prior
+        if self.delayed:
+            log_entered = self.log_entered(block, log_prior) if log_entered is None else log_entered
+            log_prior = log_prior - log_entered.logsumexp(1, keepdim=True)
+        return joint.add_(log_prior)
+
+    def log_entered(self, block: Block, log_prior: Tensor | None = None) -> Tensor:
+        """[S, K, n or 1]: log π_ik S_ik(entry), which is the prior if entry is not delayed."""
+        log_prior = self.mixing.log_weights(block) if log_prior is None else log_prior
+        if not self.delayed:
+            return log_prior
+        return log_prior + torch.cat([group.log_entry(block) for group in self.groups], 1)
 
     def penalties(self) -> Penalties | None:
         """None if nothing is penalised."""
         smoothing = []
         roughness = []
-        first = 0
-        for group in self.groups:
-            own = slice(first, first + group.n_components)
-            first = own.stop
+        for own, group in self.parts():
             if group.predictor is not None and (layer := group.predictor.smoothing) is not None:
                 active = self.mixing.active[:, own, None]
                 smoothing.append((layer.log_smoothing.exp() * active).flatten(1))

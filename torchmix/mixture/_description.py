@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from .._core.collective import Collective
 from .._core.facts import Facts
+from ..data._follow_up import ENTRY
 from ..data._table import POINT, ROLES, TIME, Names, Table
+from ..data._weights import raw_weights
+from ..design._layout import Layout
 from ..design._scaling import Scaling
 from ..design._summary import DataSummary
 from ..io._cells import as_array
@@ -43,6 +48,12 @@ class SampleSheet(Facts):
         return pd.DataFrame(self.columns, pd.Index(self.index, name="sample", dtype=object))
 
 
+class Weighting(Facts):
+    column: str
+    kind: str
+    mean: float  # of the units that were fitted
+
+
 class DataFacts(Facts):
     names: Names
     scaling: Scaling
@@ -59,6 +70,8 @@ class DataFacts(Facts):
     conditions: list[str] | None = None  # if a mean has a point for each
     screened: bool = False  # units that say nothing were left out, as they are since format 2
     labels: dict[str, str] | None = None  # the file's labels of the value and the time
+    weighting: Weighting | None = None
+    outcomes: dict[str, DataFacts] | None = None  # of a joint model, the same for each
 
     def title(self, name: str) -> str:
         return (self.labels or {}).get(name, name)
@@ -80,7 +93,7 @@ def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFac
     table = summary.table
     frame = summary.frame
     names = table.names
-    covariates = {name: _covariate(summary, name) for name in frame.columns if name not in ROLES}
+    covariates = {name: _covariate(summary, name) for name in frame if name not in (*ROLES, ENTRY)}
     factors = [name for name, about in covariates.items() if about.kind == "factor"]
     labels = table.source.get("labels", {})
     samples = times = conditions = None
@@ -111,6 +124,30 @@ def describe_data(summary: DataSummary, *, wild: bool, gridded: bool) -> DataFac
         screened=True,
         labels={name: text for name, text in labels.items() if name in (names.value, names.time)},
     )
+
+
+def describe_outcomes(table: Table, outcomes: dict[str, DataFacts]) -> DataFacts:
+    """The facts of a joint model's table, with those of each outcome within."""
+    first = outcomes.get(table.names.value) or next(iter(outcomes.values()))
+    return replace(
+        first,
+        names=table.names,
+        scaling=Scaling(),
+        steps=list(table.steps),
+        origin=table.origin,
+        time_unit=table.source.get("time_unit"),
+        reading=table.source.get("options", {}),
+        outcomes=outcomes,
+    )
+
+
+def describe_weights(layout: Layout, collective: Collective) -> Weighting | None:
+    weights = raw_weights(layout.table)
+    if weights is None:
+        return None
+    own = weights[layout.counts > 0]
+    total, count = np.sum(collective.gather((own.sum(), len(own))), 0)
+    return Weighting(**layout.table.source["weights"], mean=float(total / count))
 
 
 def _read_columns(names: Names, covariates: Iterable[str]) -> set[str | None]:

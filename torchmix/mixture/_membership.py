@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._core.facts import Facts
 from .._core.layer import Estimate, Layer
@@ -19,7 +20,8 @@ from ..components._group import Group
 from ..design._basis import condense, orthonormalizer
 from ..design._blocks import Block, Encoded
 from ..design._formula import Formula, FormulaFacts
-from ..design._summary import DataSummary
+from ..design._layout import Layout
+from ..design._summary import unit_covariates
 from ..means._base import INTERCEPT
 
 # A component's status. Padding only fills a batch in which other starts have more components.
@@ -57,11 +59,11 @@ class Membership(Layer):
     def columns(self) -> list[str]:
         return self._formula.columns if self._formula else []
 
-    def freeze(self, summary: DataSummary) -> None:
+    def freeze(self, layout: Layout, collective: Collective) -> None:
         if self._formula is None:
             self.frozen = MembershipFacts(transform=np.ones((1, 1)))
             return
-        frame = summary.unit_frame
+        frame = unit_covariates(layout, collective)
         facts = self._formula.freeze(frame)
         title = f"membership={self.formula!r}"
         if facts.names[:1] != [INTERCEPT]:
@@ -128,10 +130,28 @@ class Membership(Layer):
         own = noise.masked_fill(~self.noise[:, None], 1).log()
         return torch.where(self.noise[:, None], own, within + (-noise.sum(1, keepdim=True)).log1p())
 
-    def statistics(self, block: Block, responsibilities: Tensor) -> Statistics:
+    def entry_statistics(
+        self, block: Block, responsibilities: Tensor, log_entered: Tensor
+    ) -> Statistics:
+        """As `statistics`, with delayed entry: the logit model has log S_k(entry) as an offset.
+
+        Noise weights are no logits. With them, EM counts in the units that never entered.
+        """
+        if not self.n_noise:
+            return self.statistics(block, responsibilities, log_entered.softmax(1))
+        total = log_entered.logsumexp(1, keepdim=True)
+        per_entrant = (self.log_weights(block) - total).clamp_max(30).exp() - log_entered.softmax(1)
+        absent = per_entrant.clamp_min(0) * responsibilities.sum(1, keepdim=True)
+        found = {} if self.constant_weights else self.statistics(block, responsibilities + absent)
+        return found | {"absent": absent.sum(-1)}
+
+    def statistics(
+        self, block: Block, responsibilities: Tensor, prior: Tensor | None = None
+    ) -> Statistics:
         """Gradient and information of the logit model."""
-        design = block.input(self, "design")
-        prior = self._within(block).exp()
+        ones = self.logits.new_ones(len(block), 1)
+        design = ones if self.constant_weights else block.input(self, "design")
+        prior = self._within(block).exp() if prior is None else prior
         responsibilities = responsibilities.double() * ~self.noise[:, None]
         expected = prior * responsibilities.sum(1, keepdim=True)
         own = (expected @ outer(design, design).flatten(1)).unflatten(-1, (design.shape[1], -1))
@@ -144,8 +164,9 @@ class Membership(Layer):
         }
 
     def maximize(self, count: Tensor, statistics: Statistics, first: bool) -> None:
+        count = count + statistics["absent"] if "absent" in statistics and not first else count
         logits = (count + TINY).log().unsqueeze(-1)
-        if self._formula is not None:
+        if "gradient" in statistics:
             logits = torch.nn.functional.pad(logits, (0, self.logits.shape[-1] - 1))
             if not first:
                 logits = self.logits[:, 0] + self._newton_step(statistics).view_as(logits)

@@ -9,7 +9,8 @@ density overstates the probability of a value. Comparisons of fits subtract that
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -26,9 +27,10 @@ _FEW = 0.2
 _PARTLY_ALIKE = 0.05
 
 
-def collapsible(group: Group) -> Floored | None:
-    """The covariance, if a component can raise the likelihood by shrinking it to a floor."""
-    return group.covariance if isinstance(group.covariance, Floored) and not group.noise else None
+def collapsible(group: Group) -> list[Floored]:
+    """The covariances that a component can shrink to a floor, and so raise the likelihood."""
+    covariances = (part.covariance for part in group.parts() if not group.noise)
+    return [each for each in covariances if isinstance(each, Floored)]
 
 
 def floored_directions(density: MixtureDensity) -> Tensor:
@@ -38,23 +40,32 @@ def floored_directions(density: MixtureDensity) -> Tensor:
 
 def smallest_variances(density: MixtureDensity) -> Tensor:
     """[S, K], as a share of the cells' own; 1 where a covariance does not say."""
-    return _by_component(density, lambda covariance: covariance.smallest(), 1.0)
+    return _by_component(density, lambda covariance: covariance.smallest(), 1.0, torch.minimum)
 
 
-def surplus_per_value(density: MixtureDensity) -> Tensor:
-    """[S, K], as in `Floored.surplus`."""
-    return _by_component(density, lambda own: own.surplus() if own.frozen.rounded else None, 0.0)
+def surplus_per_value(density: MixtureDensity, shares: Sequence[float]) -> Tensor:
+    """[S, K], as in `Floored.surplus`. Each outcome has its share of the values."""
+    parts = (pair for group in density.groups for pair in zip(group.parts(), shares, strict=True))
+    share = {part.covariance: own for part, own in parts}
+
+    def read(covariance: Floored) -> Tensor | None:
+        surplus = covariance.surplus() if covariance.frozen.rounded else None
+        return None if surplus is None else surplus * share[covariance]
+
+    return _by_component(density, read, 0.0)
 
 
 def _by_component(
-    density: MixtureDensity, read: Callable[[Floored], Tensor | None], default: float
+    density: MixtureDensity,
+    read: Callable[[Floored], Tensor | None],
+    default: float,
+    combine: Callable[[Tensor, Tensor], Tensor] = torch.add,
 ) -> Tensor:
     pieces = []
     for group in density.groups:
-        covariance = collapsible(group)
-        found = None if covariance is None else read(covariance)
-        found = density.like.new_full((density.starts, 1), default) if found is None else found
-        pieces.append(found.expand(-1, group.n_components))
+        found = [own for own in map(read, collapsible(group)) if own is not None]
+        found = found or [density.like.new_full((density.starts, 1), default)]
+        pieces.append(reduce(combine, found).expand(-1, group.n_components))
     return pieces[0] if len(pieces) == 1 else torch.cat([each.double() for each in pieces], 1)
 
 
@@ -65,7 +76,7 @@ class Singularities:
         covariances = [collapsible(group) for group in density.groups]
 
         def each(read: Callable[[Floored], int]) -> np.ndarray:
-            return np.repeat([read(own) if own else 0 for own in covariances], density.sizes)
+            return np.repeat([max(map(read, own), default=0) for own in covariances], density.sizes)
 
         self.directions = each(lambda covariance: covariance.directions)
         self.saturated = each(lambda covariance: covariance.saturated) > 0

@@ -14,10 +14,14 @@ from ..mixture._new_data import in_model_time
 from ._units import posterior_blocks
 
 
+def has_effects(density: MixtureDensity) -> bool:
+    return any(part.effects for _, part in density.parts())
+
+
 @torch.no_grad()
 def random_effects(density: MixtureDensity, table: Table) -> pd.DataFrame:
     """Each unit's effects under its most probable component, one row for each effect."""
-    if not any(group.effects for group in density.groups):
+    if not has_effects(density):
         raise TorchmixError(
             "The model has no random effects. Add them with random=tm.RandomEffects(...)."
         )

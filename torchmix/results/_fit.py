@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -16,10 +17,9 @@ from .._core.collective import ALONE, Collective
 from .._core.errors import TorchmixError, flag, listing, warn
 from .._core.files import PathLike
 from .._model import Mixture, wrap
-from ..data._levels import on_levels
-from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles, table_of
 from ..data._table import Table
+from ..data._weights import SAMPLING
 from ..inference._indexing import Indexing
 from ..inference._louis import Information, louis_information
 from ..inference._natural import Natural
@@ -27,14 +27,17 @@ from ..inference._uncertainty import Uncertainty, invert
 from ..mixture._complexity import count_parameters, curve_edf
 from ..mixture._copies import clone
 from ..mixture._density import MixtureDensity
-from ..mixture._encoding import dataset_for
-from ..mixture._new_data import in_model_time, possible_dataset
+from ..mixture._encoding import dataset_for, layout_for
+from ..mixture._margins import measures
+from ..mixture._new_data import as_fitted, in_model_time, possible_dataset
 from . import _effects, _summary, _units, _writing
+from ._by_outcome import at_each, completed, having, measured, side_by_side, stacked, table_for
 from ._curves import Curves
 from ._impossible import without_impossible
-from ._outcome_scale import category_probabilities
+from ._outcome_scale import category_probabilities, has_categories
 from ._record import Record
-from ._scores import Prediction, Scores, score
+from ._scores import UNUSABLE, Prediction, Scores, score
+from ._survival import risks, survival_curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,9 +89,7 @@ class Fit(Prediction):
 
     def _data(self, other: Profiles | None, preprocess: bool = True) -> Table:
         if other is not None:
-            table = on_levels(table_of(other), self._density.frozen.reading.get("levels"))
-            steps = self._density.frozen.steps
-            return repeat_steps(table, steps) if flag("preprocess", preprocess) else table
+            return as_fitted(self._density, table_of(other), flag("preprocess", preprocess))
         if self._table is None:
             raise TorchmixError(
                 "This needs the data, and the fit was saved without them (include_data)."
@@ -142,17 +143,7 @@ class Fit(Prediction):
     @property
     def smoothing(self) -> pd.DataFrame:
         """λ by component and smooth, on the scale of the layers' `smoothing=`."""
-        pieces = []
-        for group in self._density.groups:
-            layer = group.predictor.smoothing if group.predictor else None
-            piece = pd.DataFrame(index=range(group.n_components))
-            if group.predictor and layer is not None:
-                piece = pd.DataFrame(
-                    layer.log_smoothing[0].exp().cpu().numpy(),
-                    columns=group.predictor.frozen.smooths,
-                )
-            pieces.append(piece)
-        return pd.concat(pieces, ignore_index=True).rename_axis("component")
+        return _summary.smoothing_table(self._density)
 
     @property
     def converged(self) -> bool:
@@ -194,12 +185,21 @@ class Fit(Prediction):
         return _summary.diagnose(self._scores, self._record)
 
     @cached_property
+    def _views(self) -> dict[str, Fit]:
+        """A plain fit for each measured outcome. That of a plain model is itself."""
+        density = self._density
+        if not density.outcomes:
+            return {density.frozen.names.value: self}
+        names = measures(density)
+        return {name: _OutcomeFit(self, measured(density, name)[name]) for name in names}
+
+    @cached_property
     def _comparison(self) -> Any:
         return import_module("torchmix.analysis._residuals").Comparison(self)
 
     @cached_property
     def _checks(self) -> pd.DataFrame:
-        return import_module("torchmix.analysis._checks").check(self._comparison)
+        return import_module("torchmix.analysis._checks").check(self)
 
     def check(self) -> pd.DataFrame:
         """Is the model adequate? A row for each check that applies (docs/analyze.md).
@@ -222,8 +222,14 @@ class Fit(Prediction):
         """Louis's complete, missing and observed information."""
         return self._information
 
+    @property
+    def _sampled(self) -> bool:
+        """Whether the likelihood is a pseudo-likelihood, from sampling weights."""
+        weighting = self._density.frozen.weighting
+        return weighting is not None and weighting.kind == SAMPLING
+
     def _uncertainty(self, sandwich: bool = False) -> Uncertainty:
-        sandwich = flag("sandwich", sandwich)
+        sandwich = flag("sandwich", sandwich) or self._sampled
         if sandwich not in self._uncertainties:
             information = self._information
             self._uncertainties[sandwich] = invert(information, Indexing(self._density), sandwich)
@@ -248,7 +254,7 @@ class Fit(Prediction):
         `sandwich` errors allow for a misspecified covariance, but not for the bias that it gives
         the estimates where components overlap. With a random intercept left out, 95% bands covered
         92 to 96% for curves of different shapes, and 31 to 75% for curves that differ in level
-        alone (docs/inference.md).
+        alone (docs/inference.md). With sampling weights, the errors are always the sandwich.
         """
         table = self._natural.table(self._uncertainty_or_reason(sandwich), level)
         for note, rows in table[table["note"] != ""].groupby("note"):
@@ -266,15 +272,19 @@ class Fit(Prediction):
         """Wald tests that two components agree, in each of `names` and (row "all") jointly."""
         return self._natural.contrast(self._uncertainty(sandwich), first, second, names)
 
-    def curves(self, times: Any = None, *, at: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def curves(
+        self, times: Any = None, *, at: Mapping[str, Any] | None = None, outcome: str | None = None
+    ) -> pd.DataFrame:
         """The components' means, with a row for each time and a column for each component.
 
         They are a typical unit's, whose random effects are zero; with a transform, medians.
 
         `times` defaults to those of the data, and may be a DataFrame of covariates. Factors of the
         mean add index levels, and other covariates are held at their means, unless `at` sets them.
+        Several outcomes add the level `outcome`, unless that argument names one.
         """
-        return Curves(self._density, times, at).wide()
+        models = measured(self._density, outcome)
+        return side_by_side(at_each(models, at, lambda own, at: Curves(own, times, at).wide()))
 
     def bands(
         self,
@@ -283,15 +293,45 @@ class Fit(Prediction):
         *,
         at: Mapping[str, Any] | None = None,
         sandwich: bool = False,
+        outcome: str | None = None,
     ) -> pd.DataFrame:
         """The curves in long form, with pointwise standard errors and confidence limits."""
-        return Curves(self._density, times, at).long(self._uncertainty(sandwich), level)
+        errors = self._uncertainty(sandwich)
+        models = measured(self._density, outcome)
+        bands = at_each(models, at, lambda own, at: Curves(own, times, at).long(errors, level))
+        return stacked(bands)
+
+    def survival(
+        self,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, Any] | None = None,
+        sandwich: bool = False,
+    ) -> pd.DataFrame:
+        """Each component's probability of no event from time 0, in the form of `bands`.
+
+        With competing risks, each curve is that of its own hazard alone.
+        """
+        return survival_curves(self._density, times, at, self._uncertainty(sandwich), level)
+
+    def risk(
+        self, horizon: Any, data: Profiles | None = None, *, landmark: float | str | None = None
+    ) -> pd.DataFrame:
+        """Each unit's probability of each event within `horizon` after its landmark.
+
+        A unit is taken as free of events up to the landmark, and its visits up to then are used.
+        The landmark is a time, a column, or by default the last visit. Several events compete.
+        """
+        table = in_model_time(self._density, self._data(data))
+        return risks(self._density, table, horizon, landmark)
 
     def category_probabilities(
         self, times: Any = None, *, at: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
         """Of an `Ordinal` outcome, for a typical unit, at the rows of `curves` in long form."""
-        return category_probabilities(self._density, times, at)
+        models = having(measured(self._density), has_categories)
+        return stacked(at_each(models, at, lambda own, at: category_probabilities(own, times, at)))
 
     def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
         """Assign units, after repeating any `log` and `standardize` that they still lack.
@@ -308,15 +348,18 @@ class Fit(Prediction):
 
     def impute(self, data: Profiles | None = None) -> Profiles:
         """The data with each missing value replaced by its expectation given the unit's others."""
-        return _units.imputed(self._density, self._data(data))[0]
+        return completed(self._density, self._data(data), deviations=False)
 
     def impute_std(self, data: Profiles | None = None) -> Profiles:
         """The standard deviations of the values of `impute`; 0 for those observed."""
-        return _units.imputed(self._density, self._data(data))[1]
+        return completed(self._density, self._data(data), deviations=True)
 
     def random_effects(self, data: Profiles | None = None) -> pd.DataFrame:
         """Predicted random effects under each unit's most probable component, in long form."""
-        return _effects.random_effects(self._density, self._data(data))
+        table = self._data(data)
+        models = having(measured(self._density), _effects.has_effects).items()
+        found = {name: _effects.random_effects(own, table_for(own, table)) for name, own in models}
+        return stacked(found, named=len(self._views) > 1)
 
     def trajectories(self, data: Profiles | None = None, times: Any = None) -> pd.DataFrame:
         """Each unit's own course, at its visits and at any further `times`.
@@ -325,7 +368,12 @@ class Fit(Prediction):
         given those observed, so they use the serial correlation too. All average over components.
         `times` and the times of the result are on the model's scale, like those of `curves`.
         """
-        return _units.trajectories(self._density, self._data(data), times)
+        table = self._data(data)
+        models = measured(self._density).items()
+        found = {n: _units.trajectories(own, table_for(own, table), times) for n, own in models}
+        if len(found) > 1:
+            found = {name: own.rename(columns={name: "value"}) for name, own in found.items()}
+        return stacked(found)
 
     def annotate(self, adata: Any, key: str = "cluster") -> None:
         """Write the labels to `adata.var[key]` and the probabilities to `adata.varm`, by id."""
@@ -338,14 +386,28 @@ class Fit(Prediction):
         adata.varm[f"{key}_probabilities"] = probabilities.to_numpy()
 
     def plot(self, kind: str = "profiles", path: PathLike | None = None) -> Figure:
-        """Draw "profiles", "heatmap", "certainty", "residuals", "history", "categories" or
-        "transform". `path` saves a PNG, SVG or PDF.
+        """Draw "profiles", "heatmap", "certainty", "residuals", "history", "categories",
+        "transform" or "survival", with a row for each outcome. `path` saves a PNG, SVG or PDF.
         """
         return import_module("torchmix.report._figures").plot_fit(self, kind, path)
 
-    def report(self, path: PathLike, selection: Any = None) -> Path:
-        """Write one HTML file that works offline; with the curves of a `Selection`, if given."""
-        return import_module("torchmix.report._page").write_report(self, path, selection)
+    def report(
+        self,
+        path: PathLike,
+        selection: Any = None,
+        *,
+        describe: Sequence[str] = (),
+        gene_sets: Any = None,
+    ) -> Path:
+        """Write one HTML file that works offline; with the curves of a `Selection`, if given.
+
+        `describe` names columns for a table of the classes' characteristics, as `tm.relate` gives
+        them. `gene_sets` are those of `tm.enrichment`.
+        """
+        page = import_module("torchmix.report._page")
+        return page.write_report(
+            self, path, selection, meaning=page.Meaning.of(self, describe, gene_sets)
+        )
 
     def save(self, path: PathLike, *, include_data: bool | None = None) -> Path:
         """Write the fit for `torchmix.load`. By default with the data, up to 5 million values."""
@@ -363,3 +425,19 @@ class Fit(Prediction):
 
     def _repr_html_(self) -> str:
         return _summary.as_html(self._overview())
+
+
+class _OutcomeFit(Fit):
+    """One outcome of a joint fit, given the others, for its figures and checks."""
+
+    def __init__(self, whole: Fit, density: MixtureDensity) -> None:
+        table = None if whole._table is None else table_for(density, whole._table)
+        scores = whole._scores
+        if table is not None:
+            seen = layout_for(density, table).counts > 0
+            scores = replace(scores, labels=np.where(seen, scores.labels, UNUSABLE))
+        super().__init__(density, table, whole._ids, scores, whole._record)
+        self._whole = whole
+
+    def _uncertainty(self, sandwich: bool = False) -> Uncertainty:
+        return self._whole._uncertainty(sandwich)

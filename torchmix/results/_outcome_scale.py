@@ -29,11 +29,11 @@ def _numbered(density: MixtureDensity) -> list[tuple[int, Group]]:
 
 
 def has_categories(density: MixtureDensity) -> bool:
-    return any(isinstance(group, Ordinal) for group in density.groups)
+    return any(isinstance(part, Ordinal) for _, part in density.parts())
 
 
 def has_transform(density: MixtureDensity) -> bool:
-    return any(group.transform is not None for group in density.groups)
+    return any(part.transform is not None for _, part in density.parts())
 
 
 @torch.no_grad()

@@ -49,6 +49,8 @@ def _build(value: Any, modules: list[nn.Module]) -> Any:
         return [_build(item, modules) for item in value]
     if not isinstance(value, dict):
         return value
+    if "items" in value:
+        return {key: _build(item, modules) for key, item in value["items"]}
     if "module" in value:
         if not modules:
             raise TorchmixError(
@@ -127,7 +129,7 @@ def _restore(description: dict[str, Any], store: Store, modules: list[nn.Module]
 
 def _complete_levels(density: MixtureDensity, table: Table) -> None:
     levels = pd.DataFrame(density.frozen.levels)
-    if len(levels) == _CUT_SHORT:
+    if len(levels) == _CUT_SHORT and not density.outcomes:
         frame = arrange(table, needs(density)).frame
         found = pd.concat([levels, frame[levels.columns]], ignore_index=True)
         density.frozen = replace(density.frozen, levels=combinations(found))

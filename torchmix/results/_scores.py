@@ -14,9 +14,10 @@ from torch import Tensor
 from .._core import cores
 from .._core.collective import ALONE, Collective
 from .._core.errors import number
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ..em._evaluation import Evaluation
-from ..em._posterior import normalize
+from ..em._posterior import normalize, weighted
 from ..em._problem import Problem
 from ..mixture._density import MixtureDensity
 
@@ -28,6 +29,8 @@ _PROBABILITIES_KEPT = 2**25
 
 @dataclass(frozen=True)
 class Scores:
+    """Sums are weighted, and counts are with the frequencies."""
+
     labels: np.ndarray
     certainty: np.ndarray  # the largest probability; NaN if the unit is unusable
     probabilities: np.ndarray | None  # left out if it would be very large
@@ -66,13 +69,16 @@ def score(
             posterior, log_densities = normalize(evaluation.log_joint(block)[0])
             posterior = posterior[0].double()
             largest, label = posterior.max(0)
-            entropy = -torch.dot(posterior.flatten(), cores.log_(posterior.clone()).flatten())
-            log_likelihood = log_densities.sum(dtype=torch.float64)
-            totals += torch.stack([log_likelihood, entropy, largest.log().sum()])
-            sizes[0] += posterior.sum(-1)
-            sizes[1].index_add_(0, label, torch.ones_like(largest))
-            sizes[2].index_add_(0, label, largest)
-            sizes[3] += density.mixing.log_weights(block)[0].exp().mean(-1) * len(block)
+            weights = torch.ones_like(largest) if block.weights is None else block.weights
+            counted = weighted(posterior, block.weights)
+            entropy = -torch.dot(counted.flatten(), cores.log_(posterior.clone()).flatten())
+            log_likelihood = log_densities[0].double() @ weights
+            totals += torch.stack([log_likelihood, entropy, largest.log() @ weights])
+            sizes[0] += counted.sum(-1)
+            sizes[1].index_add_(0, label, weights)
+            sizes[2].index_add_(0, label, largest * weights)
+            prior = density.mixing.log_weights(block)[0].exp()
+            sizes[3] += prior @ weights if prior.shape[1] > 1 else prior[:, 0] * weights.sum()
             labels[block.units] = label.cpu().numpy()
             certainty[block.units] = largest.cpu().numpy()
             if matrix is not None:
@@ -83,7 +89,7 @@ def score(
     sums = [torch.stack(each).sum(0) for each in zip(*by_lane, strict=True)]
     total, summed = (tensor.cpu().numpy() for tensor in collective.sum(sums))
     if problem.n_units:
-        weights = summed[3] / problem.n_units
+        weights = summed[3] / summed[1].sum()
     else:
         weights = density.mixing.typical_weights().cpu().numpy()
     if matrix is not None and dataset.layout.units is not None:
@@ -97,7 +103,7 @@ def score(
         log_likelihood=float(total[0]) - problem.log_jacobian,
         entropy=float(total[1]),
         log_certainty=float(total[2]),
-        n_units=problem.n_units,
+        n_units=problem.n_counted,
         n_values=problem.n_values,
     )
 

@@ -11,6 +11,10 @@ import pandas as pd
 
 from .._core.errors import plural
 from .._model import Mixture
+from ..components._group import Group
+from ..data._weights import SAMPLING
+from ..mixture._density import MixtureDensity
+from ..mixture._margins import margins
 from ._record import Record
 from ._scores import Scores
 
@@ -75,6 +79,9 @@ def facts(overview: Overview) -> dict[str, str]:
     data = f"{plural(scores.n_units, 'unit')}, {plural(scores.n_values, 'value')}"
     if unusable := int((scores.labels < 0).sum()):
         data += f"; {unusable:,} more without a usable value (label -1)"
+    if (weighting := overview.model._density.frozen.weighting) is not None:
+        data += f"; {weighting.kind} weights {weighting.column!r}"
+        data += ", so the likelihood is a pseudo-likelihood" * (weighting.kind == SAMPLING)
     converged = record.stop_reason == "converged"
     state = "converged" if converged else f"not converged ({record.stop_reason})"
     found = {
@@ -104,9 +111,23 @@ def class_table(overview: Overview) -> pd.DataFrame:
     classes = diagnose(overview.scores, overview.record).classes
     table = classes.drop(columns="odds_correct").assign(edf=overview.edf)
     if len(density.groups) > 1:
-        kinds = [type(group).__name__ for group in density.groups]
+        kinds = [type(group.parts()[0]).__name__ for group in density.groups]
         table.insert(0, "kind", np.repeat(kinds, density.sizes))
     return table.rename(columns={"size": "units", "average_probability": "certainty"}).reset_index()
+
+
+def smoothing_table(density: MixtureDensity) -> pd.DataFrame:
+    def of_group(group: Group) -> pd.DataFrame:
+        if group.predictor is None or group.predictor.smoothing is None:
+            return pd.DataFrame(index=range(group.n_components))
+        values = group.predictor.smoothing.log_smoothing[0].exp().cpu().numpy()
+        return pd.DataFrame(values, columns=group.predictor.frozen.smooths)
+
+    tables = [
+        pd.concat(map(of_group, own.groups), ignore_index=True).add_prefix(name and f"{name}:")
+        for name, own in margins(density).items()
+    ]
+    return pd.concat(tables, axis=1).rename_axis("component")
 
 
 def as_text(overview: Overview) -> Summary:

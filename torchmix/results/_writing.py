@@ -43,6 +43,8 @@ def describe(value: Any) -> Any:
         }
     if isinstance(value, nn.Module):
         return {"module": type(value).__name__}
+    if isinstance(value, dict):
+        return {"items": [[key, describe(item)] for key, item in value.items()]}
     return [describe(item) for item in value] if isinstance(value, list) else value
 
 

@@ -9,9 +9,10 @@ import torch
 
 from .._core.errors import TorchmixError, one_of, whole_number
 from ..components._group import Group
-from ..design._blocks import Dataset
+from ..design._dataset import Dataset
 from ..em._evaluation import all_log_joints
 from ..em._loop import Rules
+from ..em._posterior import weighted
 from ..em._problem import Problem
 from ..results._fit import Fit
 from ._refit import resampled_fits, usable_data
@@ -19,7 +20,7 @@ from ._refit import resampled_fits, usable_data
 
 def _coefficients(group: Group) -> np.ndarray:
     """[S, K, p], those of the components' own curves in the user's units."""
-    estimates = group.predictor.estimates() if group.predictor else group.estimates()
+    estimates = [each for part in group.parts() for each in (part.predictor or part).estimates()]
     return torch.cat([e.value for e in estimates if not e.tied], -1).cpu().numpy()
 
 
@@ -103,13 +104,15 @@ def stability_on(
     original = all_log_joints(Problem(fit._density, dataset))[0].argmax(0) == components
     generator = np.random.default_rng(seed)
     batches = resampled_fits(fit, dataset, replicates, "units", starts, generator, rules)
+    weights = None if dataset.weights is None else fit._density.like.new_tensor(dataset.weights)
     found = []
     for problem, frequencies in batches:
         drawn = (frequencies > 0).unsqueeze(1)
         refitted = all_log_joints(problem).argmax(1, True) == components
         before = (original & drawn).double()
-        after = (refitted & drawn).double()
+        after = weighted((refitted & drawn).double(), weights)
         common = before @ after.mT
+        before = weighted(before, weights)
         union = before.sum(-1, True) + after.sum(-1, True).mT - common
         similarity = (common / union.clamp_min(1)).amax(-1)
         found.append(similarity.masked_fill(before.sum(-1) == 0, torch.nan))

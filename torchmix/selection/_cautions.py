@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
 from .._core.errors import listing
+from ..components._group import Group
 from ..fitting._notes import NOTABLE_GAIN, remedies
+from ..mixture._margins import margins
 from ..results._fit import Fit
 
 Key = tuple[str, int]  # the model's name, and the requested K
@@ -90,7 +92,15 @@ def _edge(table: pd.DataFrame) -> list[str]:
 
 
 def _incomparable(fits: Mapping[Key, Fit], criterion: str) -> list[str]:
-    groups = {name: fit._density.groups for (name, _), fit in fits.items()}
+    by_outcome: dict[str, dict[str, Sequence[Group]]] = {}
+    for (name, _), fit in fits.items():
+        for margin in margins(fit._density).values():
+            by_outcome.setdefault(margin.frozen.names.value, {})[name] = margin.groups
+    return [note for own in by_outcome.values() for note in _incomparable_in(own, criterion)]
+
+
+def _incomparable_in(groups: Mapping[str, Sequence[Group]], criterion: str) -> list[str]:
+    """Of one outcome, by model."""
     counts = [name for name, own in groups.items() if any(g.discrete for g in own)]
     densities = [name for name, own in groups.items() if any(g.discrete is False for g in own)]
     levels = [name for name, own in groups.items() if any(g.level for g in own)]

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 from .._core import forks
 from .._core.replicas import Replicas
-from ..design._layout import Layout
-from ..em._problem import Problem
+from ..design._dataset import Totals
 from ..fitting._estimation import Estimation
 from ..mixture._complexity import count_parameters
 from ..training._findings import Findings
@@ -74,7 +73,7 @@ def screens(settings: Settings, criterion: str) -> bool:
     return default and criterion in ("aic", "bic", "bic_units")
 
 
-def charge_of(criterion: str, data: Layout | Problem) -> float:
+def charge_of(criterion: str, data: Totals) -> float:
     """The log-likelihood that a parameter must add."""
     if criterion in ("aic", "heldout"):
         return 1.0
@@ -197,7 +196,8 @@ class Contest:
         reached = search.best.log_likelihood
         if ratio > 1:  # estimates from a sample fall short by half a nat each, times this
             reached = entrant.estimation.on_all_units(search) + parameters * (ratio - 1) / 2
-        charge = count_parameters(pilot.density, whole.n_units) * charge_of(self.criterion, whole)
+        totals = Totals(whole.n_counted, whole.n_values, whole.log_jacobian)
+        charge = count_parameters(pilot.density, totals.n_units) * charge_of(self.criterion, totals)
         merit = reached - whole.log_jacobian - ratio * discount - charge
         return float(entrant.estimation.collective.gather(merit)[0])
 

@@ -122,7 +122,7 @@ def _enter(
     others = sum(sizes) - sizes[varied] - estimation.template.mixing.n_noise
     seeder.check_distinct(counts[0] + others)
     # Where K is chosen, the optima of one K compete by the criterion too.
-    charge = charge_of(criterion, estimation.pilot.dataset.layout) * (len(counts) > 1)
+    charge = charge_of(criterion, estimation.pilot.dataset.totals()) * (len(counts) > 1)
     searches = {
         count: estimation.new_search([*sizes[:varied], count, *sizes[varied + 1 :]], charge)
         for count in counts

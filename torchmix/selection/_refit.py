@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError
 from ..data._preprocess import restandardized
-from ..data._table import index_like
-from ..design._blocks import Dataset
+from ..data._table import Table, index_like
+from ..data._weights import FREQUENCY, weight_kind
+from ..design._dataset import Dataset
 from ..design._order import canonical_order
 from ..em._evaluation import at_floors
 from ..em._loop import Rules
@@ -30,14 +31,14 @@ BATCH_ELEMENTS = 2_000_000
 _SHORT = 15
 
 
-def usable_data(fit: Fit) -> Dataset:
-    """The fit's usable units, in an order that does not depend on that of the rows."""
+def usable_data(fit: Fit, table: Table | None = None) -> Dataset:
+    """The fit's usable units, or the table's, in an order that ignores that of the rows."""
     if fit._collective.size > 1:
         raise TorchmixError(
             "The bootstrap needs all the units in one process, and this fit is sharded."
         )
     density = fit._density
-    table = fit._data(None)
+    table = fit._data(None) if table is None else table
     return dataset_for(density, table.take(canonical_order(dataset_for(density, table))))
 
 
@@ -91,8 +92,7 @@ def resampled_fits(
         count = min(most, replicates - done) if resample == "units" else 1
         frequencies = like.new_ones(count, n_units)
         if resample == "units":
-            drawn = generator.multinomial(n_units, np.full(n_units, 1 / n_units), count)
-            frequencies = like.new_tensor(drawn)
+            frequencies = like.new_tensor(_resampled_units(dataset, count, generator))
         else:
             problem, seeder = _prepared(fit, _resampled_columns(fit._density, dataset, generator))
         problem.restore(value[:1] for value in problem.state())
@@ -107,6 +107,14 @@ def resampled_fits(
         best_of_each(problem, frequencies, rules or bootstrap_rules(fit))
         yield problem, frequencies
         done += count
+
+
+def _resampled_units(dataset: Dataset, count: int, generator: np.random.Generator) -> np.ndarray:
+    """[count, units] multipliers of the weights. A frequency is that many units to draw from."""
+    copies = np.ones(dataset.layout.n_units)
+    if dataset.weights is not None and weight_kind(dataset.layout.table) == FREQUENCY:
+        copies = dataset.weights
+    return generator.multinomial(int(copies.sum()), copies / copies.sum(), count) / copies
 
 
 def _prepared(fit: Fit, dataset: Dataset) -> tuple[Problem, Seeder]:

@@ -131,6 +131,8 @@ def select(
     if not models or not all(isinstance(each, Mixture) for each in models.values()):
         raise TorchmixError("model must be a tm.Mixture or a dict of named ones.")
     counts = as_counts(components)
+    if len({frozenset(each._density.outcomes) for each in models.values()}) > 1:
+        raise TorchmixError("Criteria compare only models that are a Joint of the same outcomes.")
     trainer = EMTrainer() if trainer is None else trainer
     if trainer.checkpoint is not None:
         raise TorchmixError("A checkpoint holds one fit, and select makes many. Leave it out.")

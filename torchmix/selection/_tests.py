@@ -12,6 +12,7 @@ from scipy import special
 from .._core.errors import TorchmixError, warn, whole_number
 from ..data._profiles import Profiles
 from ..data._table import Table, concatenate
+from ..data._weights import spelled_out
 from ..design._order import fingerprints
 from ..design._scaling import Scaling
 from ..em._dropping import default_min_weight
@@ -22,6 +23,7 @@ from ..em._start import start_from
 from ..mixture._complexity import varied_group
 from ..mixture._copies import at_defaults, copy_parameters
 from ..mixture._encoding import dataset_for
+from ..mixture._margins import events
 from ..results._fit import Fit
 from ..training._moves import propose, with_gap
 from ..training._seeding import Seeder
@@ -42,12 +44,13 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
 
     It is conservative if the smaller model lies on a boundary of the larger, as for a variance.
     """
+    _refuse_pseudo_likelihoods(smaller, larger)
     if not _same_data(smaller, larger):
         raise TorchmixError(
             "The two fits are of different data, so their likelihoods cannot be compared."
         )
     groups = [group for fit in (smaller, larger) for group in fit._density.groups]
-    if len({group.atoms() for group in groups}) > 1:
+    if len({frozenset(part.atoms() for part in group.parts()) for group in groups}) > 1:
         raise TorchmixError("Censored can be tested only against Censored with the same bounds.")
     if any(fit._record.settings["classification"] for fit in (smaller, larger)):
         warn("Classification EM does not maximise the likelihood, so this p-value is not valid.")
@@ -66,7 +69,25 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> TestResult:
     return TestResult(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
 
 
+def _refuse_pseudo_likelihoods(*fits: Fit) -> None:
+    if any(fit._sampled for fit in fits):
+        raise TorchmixError(
+            "Sampling weights give a pseudo-likelihood, for which likelihood-ratio tests do not "
+            "hold. Use the Wald tests of fit.contrast and fit.parameters, or BIC as a rough guide."
+        )
+
+
 def _same_data(*fits: Fit) -> bool:
+    first, second = (fit._views for fit in fits)
+    if any(fit._density.outcomes for fit in fits):
+        followed = [{n: (s.time, s.entry) for n, s in events(f._density).items()} for f in fits]
+        alike = set(first) == set(second) and followed[0] == followed[1]
+        sized = len({(f._scores.n_units, f._scores.n_values) for f in fits}) == 1
+        return alike and sized and all(_same_values(first[name], second[name]) for name in first)
+    return _same_values(*fits)
+
+
+def _same_values(*fits: Fit) -> bool:
     facts = [(f._scores.n_units, f._scores.n_values, f._density.frozen.steps) for f in fits]
     centers = [fit._density.frozen.scaling.center for fit in fits]
     if facts[0] != facts[1] or not np.allclose(centers[0], centers[1]):
@@ -99,7 +120,8 @@ def bootstrap_test(
     whole_number("replicates", replicates)
     whole_number("starts", starts)
     generator = np.random.default_rng(seed)
-    dataset = usable_data(fit)
+    _refuse_pseudo_likelihoods(fit)
+    dataset = usable_data(fit, spelled_out(fit._data(None)))
     data = Profiles(dataset.layout.table)
     n_units = dataset.layout.n_units
     # Samples are laid end to end, and each start counts only its own. That is quadratic in the

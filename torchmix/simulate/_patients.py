@@ -110,3 +110,32 @@ def patients(
     slope = 0.6 * (labels - 1) + 0.25 * generator.standard_normal(count)
     values = intercept[unit] + slope[unit] * time + generator.standard_normal(len(unit))
     return _long(unit, time, values, labels)
+
+
+def dropout(n_units: int = 500, *, seed: int | None = 0) -> Profiles:
+    """Two classes seen yearly for up to ten years, of which the declining one dies sooner.
+
+    Class 0 (60%) has the `score` 20 - 0.2 t, and class 1 has 19 - 0.8 t; the random intercept has
+    the standard deviation 2, and the errors 2. `died` and `exit` follow Weibull hazards with the
+    shape 1.5 and the scales 15 and 4, times exp(0.5) for a `smoker`. Follow-up ends at random
+    between years 6 and 10.
+
+    Example:
+        >>> import torchmix as tm
+        >>> list(tm.simulate.dropout(20).units.columns)
+        ['exit', 'died', 'smoker', 'component']
+    """
+    generator = np.random.default_rng(seed)
+    count = whole_number("n_units", n_units)
+    labels = (generator.random(count) < 0.4).astype(int)
+    smoker = generator.integers(2, size=count)
+    hazards = generator.exponential(size=count) / np.exp(0.5 * smoker)
+    deaths = np.array([15.0, 4.0])[labels] * hazards ** (1 / 1.5)
+    exits = np.minimum(deaths, generator.uniform(6, 10, count))
+    unit, time = np.nonzero(np.arange(10) < exits[:, None])
+    intercept = 20.0 - labels + 2 * generator.standard_normal(count)
+    mean = intercept[unit] - np.array([0.2, 0.8])[labels[unit]] * time
+    score = mean + 2 * generator.standard_normal(len(unit))
+    units = pd.DataFrame({"exit": exits, "died": (deaths == exits) * 1, "smoker": smoker})
+    frame = pd.DataFrame({"unit": unit, "time": time, "score": score}).join(units, on="unit")
+    return labelled(Profiles.from_long(frame, unit="unit", time="time", value="score"), labels)

@@ -16,7 +16,8 @@ from torch import Tensor
 from .._core.layer import Slot
 from .._core.newton import Statistics
 from ..components._group import Group
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ._scratch import scratch_width
 
 
@@ -83,6 +84,14 @@ class Solver(Generic[T, Carried]):
     ) -> Statistics:
         """Tensors that add over blocks and processes."""
         raise NotImplementedError
+
+    def entry_statistics(self, block: Block, entered: Tensor, weights: Tensor) -> Statistics:
+        """Those of the chance of entry, if the group is `delayed`.
+
+        `entered` [S, K, n] is the probability of each component among units like these that reach
+        their entry, and `weights` [S, 1, n] is how much each unit counts.
+        """
+        return {}
 
     def sizes(self, statistics: Statistics) -> Tensor:
         """[S, K], the sum of the responsibilities."""

@@ -14,7 +14,8 @@ from torch import Tensor
 from .._core.cores import matmul
 from .._core.newton import Statistics
 from ..components._exponential import ExponentialCounts
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ._base import Phase, Regression
 from ._scoring import CountTerms, ScoringSolver
 from ._scratch import sums_by_cell

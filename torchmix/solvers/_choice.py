@@ -11,8 +11,11 @@ from ..components._exponential import ExponentialCounts
 from ..components._gaussian import Gaussian
 from ..components._generalized import Generalized
 from ..components._group import Group
+from ..components._joint import Joint
 from ..components._student import StudentT
-from ..design._blocks import Dataset
+from ..components._survival import Survival
+from ..design._dataset import Dataset
+from ..design._joint import JointDataset
 from ..families._negative_binomial import NegativeBinomial
 from ._base import Solver
 from ._cells import CellSolver
@@ -20,12 +23,14 @@ from ._dense import DenseSolver
 from ._dispersion import DispersionSolver
 from ._gradient import GradientSolver
 from ._independent import IndependentSolver
+from ._joint import JointSolver
 from ._marginal import MarginalSolver
 from ._mixed import MixedSolver, has_closed_form
 from ._normal import NormalSolver
 from ._ragged import RaggedSolver
 from ._scoring import ScoringSolver
 from ._student import StudentSolver
+from ._survival import SurvivalSolver
 from ._transform import TransformSolver
 from ._trend import TrendSolver
 
@@ -34,6 +39,10 @@ def solver_for(
     group: Group, dataset: Dataset, dtype: torch.dtype = torch.float64
 ) -> Solver[Any, Any]:
     """The fastest that applies. Any group can be fitted from its `log_prob` alone."""
+    if isinstance(group, Joint):
+        return _for_joint(group, dataset, dtype)
+    if isinstance(group, Survival):
+        return SurvivalSolver(group, dataset)
     grid = dataset.layout.grid
     if group.predictor is None or not (grid or group.predictor.linear):
         return GradientSolver(group, dataset)
@@ -50,6 +59,16 @@ def solver_for(
     if isinstance(group, Generalized) and group.predictor.linear:
         return MarginalSolver(group, dataset)
     return GradientSolver(group, dataset)
+
+
+def _for_joint(group: Joint, dataset: Dataset, dtype: torch.dtype) -> Solver[Any, Any]:
+    assert isinstance(dataset, JointDataset)
+    parts = {name: own for name, own in dataset.parts.items() if own.layout.n_units}
+    members = {name: solver_for(group.outcomes[name], own, dtype) for name, own in parts.items()}
+    solver = JointSolver(group, dataset, members)
+    if not solver.single_precision:
+        solver.use_double()
+    return solver
 
 
 def _for_normal(group: Gaussian, dataset: Dataset, dtype: torch.dtype) -> NormalSolver[Any, Any]:

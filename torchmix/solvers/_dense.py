@@ -21,7 +21,8 @@ from .._core.linalg import (
 from .._core.newton import Statistics
 from ..components._gaussian import Gaussian
 from ..components._normal import Completed, Dense, Distances, join
-from ..design._blocks import Block, Dataset, Patterns
+from ..design._blocks import Block, Patterns
+from ..design._dataset import Dataset
 from ._base import LinearSolver, Phase, Regression, Terms
 from ._grid import CellSums, GridDesign
 from ._normal import NormalSolver

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._core.cores import log_, matmul, plain
 from .._core.linalg import TINY
 from .._core.newton import Statistics
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ..families._negative_binomial import NegativeBinomial
 from ._cells import CellSolver
 from ._histograms import Histograms, histograms

@@ -20,7 +20,8 @@ from .._core.layer import LOG_2PI
 from .._core.newton import Statistics
 from ..components._gaussian import Gaussian
 from ..components._normal import Distances
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ._base import LinearSolver, Phase, Regression, Terms
 from ._grid import CellSums, GridDesign
 from ._normal import NormalSolver

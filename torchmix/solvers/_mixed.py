@@ -21,7 +21,8 @@ from ..components._gaussian import Gaussian
 from ..components._normal import Distances
 from ..components._woodbury import eliminate, regression_columns
 from ..covariances._markov import Markov
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ._base import Phase, Terms
 from ._fisher import Projections, of_correlation, of_scale_and_effects, product
 from ._ragged import GeneralizedLeastSquares

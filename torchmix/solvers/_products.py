@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 
 _KEPT_FEATURES = 2**22
 

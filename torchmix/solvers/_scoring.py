@@ -11,7 +11,8 @@ from torch import Tensor
 from .._core.linalg import TINY, outer, times
 from .._core.newton import Newton, Statistics
 from ..components._generalized import Generalized
-from ..design._blocks import Block, Dataset
+from ..design._blocks import Block
+from ..design._dataset import Dataset
 from ._base import Phase, Regression, Solver, Terms
 from ._grid import CellSums, GridDesign
 from ._least_squares import LinearRegression, NormalEquations

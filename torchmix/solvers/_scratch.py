@@ -9,13 +9,18 @@ from ..components._exponential import ExponentialCounts
 from ..components._gaussian import Gaussian
 from ..components._generalized import Generalized
 from ..components._group import Group
+from ..components._joint import Joint
 from ..components._noise import UniformNoise
-from ..design._blocks import Dataset
+from ..components._survival import Survival
+from ..design._dataset import Dataset
+from ..design._joint import JointDataset
 
 
 def prefers_grid(group: Group, cells: int, units: int) -> bool:
     """Correlated errors on a grid cost cells³ for each component; ragged units, their lengths."""
     covariance = group.covariance
+    if isinstance(group, Survival):
+        return False
     if covariance is None or not covariance.linear_time:
         return True
     return (covariance.independent and not group.effects) or cells <= max(32, 2 * units**0.5)
@@ -30,6 +35,19 @@ def scratch_width(group: Group, length: int, dataset: Dataset) -> int:
 @scratch_width.register
 def _(group: UniformNoise, length: int, dataset: Dataset) -> int:
     return 1
+
+
+@scratch_width.register
+def _(group: Joint, length: int, dataset: Dataset) -> int:
+    assert isinstance(dataset, JointDataset)
+    lengths = dataset.lengths(length)
+    members = group.outcomes.items()
+    return sum(scratch_width(own, lengths[name], dataset.parts[name]) for name, own in members)
+
+
+@scratch_width.register
+def _(group: Survival, length: int, dataset: Dataset) -> int:
+    return (1 + group.delayed) * sum(slot.size for slot in group.trainable())
 
 
 @scratch_width.register

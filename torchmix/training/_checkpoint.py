@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from .._core import serial
 from .._core.collective import Collective
 from .._core.errors import TorchmixError
 from .._core.files import PathLike, atomic
+from ..data._weights import raw_weights, weight_kind
+from ..design._joint import layouts_in
 from ..design._layout import Layout
 from ..em._loop import Loop
 from ..em._state import PerStart, State
@@ -43,14 +46,21 @@ _FORMAT_1_NAMES = {
 def fingerprint(layout: Layout, *facts: Any) -> str:
     """Of the values, the covariates that the model reads, and the facts."""
     digest = hashlib.sha256(serial.dumps([len(layout.table), *facts]).encode())
+    for own in layouts_in(layout):
+        _add_layout(digest.update, own)
+    if (weights := raw_weights(layout.table)) is not None:
+        digest.update(f"{weight_kind(layout.table)}".encode() + weights.tobytes())
+    return digest.hexdigest()
+
+
+def _add_layout(add: Callable[[Any], None], layout: Layout) -> None:
     for _, chunk in layout.table.chunks():
-        digest.update(chunk.cpu().contiguous().numpy().data)
+        add(chunk.cpu().contiguous().numpy().data)
     frames = [frame for frame in (layout.frame, layout.unit_frame) if len(frame.columns)]
     arrays = [hash_pandas_object(frame, index=False).to_numpy() for frame in frames]
     for array in (*arrays, layout.counts, layout.index, layout.source):
         if array is not None:
-            digest.update(np.ascontiguousarray(array, dtype=np.int64).data)
-    return digest.hexdigest()
+            add(np.ascontiguousarray(array, dtype=np.int64).data)
 
 
 class Checkpoint:

@@ -55,5 +55,7 @@ def _beside(problem: Problem, log_likelihoods: Tensor, shares: Tensor) -> tuple[
     shares = shares.double().clamp(1e-12, 0.9)
     odds = all_log_joints(problem).sub_(log_likelihoods).add_(shares.logit() - mixing.log_weights())
     odds = odds.to(problem.dtype)
-    gains = softplus(odds).sum(-1) + len(log_likelihoods) * (-shares[..., 0]).log1p()
-    return gains, odds.sigmoid_()
+    gains = softplus(odds).add_((-shares).log1p())
+    if (weights := problem.dataset.weights) is not None:
+        gains *= gains.new_tensor(weights)
+    return gains.sum(-1), odds.sigmoid_()

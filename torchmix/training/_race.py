@@ -101,7 +101,7 @@ def by_criterion(problem: Problem, endings: list[Ending], charge: float) -> np.n
     A dropped component is charged in full.
     """
     density = problem.density
-    sizes = [group.predictor.size if group.predictor else 0 for group in density.groups]
+    sizes = [sum(p.predictor.size for p in g.parts() if p.predictor) for g in density.groups]
     full = density.like.new_tensor(np.repeat(sizes, density.sizes))
     charged = full * (density.mixing.status[:, 0] != PADDING)
     edf = curve_edf(density).where(density.mixing.active, charged).sum(1).cpu().numpy()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError
 from .._core.linalg import TINY, eigh
-from ..design._blocks import Dataset
+from ..design._dataset import Dataset
 from ..mixture._density import MixtureDensity
 from ._kmeans import draw, kmeans
 from ._points import UnitFits, fit_units
@@ -32,6 +32,8 @@ class Seeder:
         large = dataset.layout.n_values >= SINGLE_FROM_VALUES
         self.like = density.like.float() if large else density.like
         self.n_units = len(dataset.layout.counts)
+        weights = np.ones(self.n_units) if dataset.weights is None else dataset.weights
+        self.weights = self.like.new_tensor(weights / weights.mean())
         self.regular = [group for group in density.groups if not group.noise]
         fits = [fit_units(group, dataset, density.like) for group in self.regular]
         self.points = [fit.points for fit in fits]
@@ -75,9 +77,8 @@ class Seeder:
         self, sizes: list[int], starts: int, varied: bool, generator: np.random.Generator
     ) -> Tensor:
         """Labels [starts, units], from k-means on all units or within each group."""
-        everyone = self.like.new_ones(self.n_units)
         views = self.views(self.richest, starts, varied)
-        labels = kmeans(views, everyone, sum(sizes), varied, generator)
+        labels = kmeans(views, self.weights, sum(sizes), varied, generator)
         claims = [(self.preferred == g).to(self.like.dtype) for g in range(len(sizes))]
         enough = (claim.sum() >= 2 * size for claim, size in zip(claims, sizes, strict=True))
         if len(sizes) > 1 and all(enough):
@@ -85,7 +86,8 @@ class Seeder:
             most = starts - starts // 4
             first = 0
             for g, size in enumerate(sizes):
-                own = kmeans(self.views(g, most, varied), claims[g], size, varied, generator)
+                masses = claims[g] * self.weights
+                own = kmeans(self.views(g, most, varied), masses, size, varied, generator)
                 labels[:most] = torch.where(claims[g] > 0, own + first, labels[:most])
                 first += size
         return labels
