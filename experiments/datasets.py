@@ -15,7 +15,7 @@ def locate(name: str) -> Path:
     root = Path(os.environ.get("TORCHMIX_DATA", Path(__file__).parents[2] / "shared"))
     path = root / "data" / name
     if not path.exists():
-        raise FileNotFoundError(f"{path} is missing. docs/studies.md says how to export it from R.")
+        raise FileNotFoundError(f"{path} is missing. docs/studies.md says where it comes from.")
     return path
 
 

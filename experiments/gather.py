@@ -19,8 +19,8 @@ def gather(folder: Path) -> pd.DataFrame:
         print(f"A run failed: {path}")
     if not records:
         raise SystemExit(f"{folder} holds no finished run.")
-    table = pd.concat(
-        [pd.DataFrame(r["rows"]).assign(**r["varied"], seed=r["seed"]) for r in records]
+    table = pd.DataFrame(
+        row | r["varied"] | {"seed": r["seed"]} for r in records for row in r["rows"]
     )
     varied = list(dict.fromkeys(key for record in records for key in record["varied"]))
     for name in varied:

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import torchmix as tm
+from tests import cohorts
 from tests.zoo import CASES, dataset
 
 NAMES = [
@@ -26,6 +27,9 @@ def results(trainer, name, own=slice(None), blind=False):
 def all_results(own=slice(None), **options):
     trainer = tm.EMTrainer(seed=0, starts=4, **options)
     found = {name: results(trainer, name, own) for name in NAMES}
+    data = cohorts.cohort().weighted("times")[own]
+    fit = trainer.fit(cohorts.MODELS["piecewise entry membership"], data, data.units["label"])
+    found["joint"] = [fit.log_likelihood, *fit.parameters()["std_error"]]
     return {**found, "blind": results(trainer, NAMES[2], own, blind=True)}
 
 

@@ -18,6 +18,8 @@ from torchmix._core import serial
 from torchmix.cli._app import app
 from torchmix.fitting._callbacks import Iteration
 from torchmix.inference._louis import Information
+from torchmix.meaning._enrichment import Enrichment
+from torchmix.meaning._relate import Relation
 from torchmix.results._summary import Diagnostics
 from torchmix.selection._tests import TestResult as Result
 
@@ -75,6 +77,9 @@ def surface():
     yield from (f"Analysis.{f.name}" for f in dataclasses.fields(tm.Analysis) if f.name[0] != "_")
     for record in (Diagnostics, Information, Iteration, Result):
         yield from (f"{record.__name__}.{field.name}" for field in dataclasses.fields(record))
+    for record in (Relation, Enrichment):
+        names = [*(field.name for field in dataclasses.fields(record)), *vars(record)]
+        yield from (f"{record.__name__}.{name}" for name in names if name[0] != "_")
     for name, command in typer.main.get_command(app).commands.items():
         yield from (
             f"torchmix {name} {flag}" for p in command.params for flag in p.opts + p.secondary_opts

@@ -11,7 +11,20 @@ import torch
 
 import torchmix as tm
 
-from . import counts, devices, full, grid, jobs, mixed, optima, outcomes, scale, splines
+from . import (
+    counts,
+    devices,
+    enrichment,
+    full,
+    grid,
+    jobs,
+    joint,
+    mixed,
+    optima,
+    outcomes,
+    scale,
+    splines,
+)
 from .measure import processor
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
@@ -25,6 +38,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "mclust": full.run_mclust,
     "counts": counts.run,
     "outcomes": outcomes.run,
+    "joint": joint.run,
+    "enrichment": enrichment.run,
     "errors": scale.run_errors,
     "reading": scale.run_reading,
     "mapped": scale.run_mapped,

@@ -109,16 +109,18 @@ def in_new_process(work: Callable[..., T], *arguments: Any) -> tuple[int, int, T
         return pool.submit(_watched, work, *arguments).result()
 
 
-def run_r(task: str, frame: pd.DataFrame) -> pd.DataFrame:
-    """Run a task of peers.R on a table. It times itself, without R's start and imports."""
+def run_r(task: str, frame: pd.DataFrame, patience: float | None = None) -> pd.DataFrame:
+    """Run a task of peers.R on a table. It times itself, without R's start and imports.
+
+    After `patience` seconds, it raises `subprocess.TimeoutExpired`.
+    """
     if shutil.which("Rscript") is None:
         raise SystemExit("This needs R with flexmix, mgcv and mclust. On Debian: make peers")
     with tempfile.TemporaryDirectory() as folder:
         given, result = Path(folder, "given.csv"), Path(folder, "result.csv")
         frame.to_csv(given, index=False)
-        subprocess.run(
-            ["Rscript", str(Path(__file__).with_name("peers.R")), task, given, result], check=True
-        )
+        script = Path(__file__).with_name("peers.R")
+        subprocess.run(["Rscript", script, task, given, result], check=True, timeout=patience)
         return pd.read_csv(result)
 
 

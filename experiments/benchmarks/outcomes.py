@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import subprocess
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,10 @@ import torchmix as tm
 
 from ..datasets import locate
 from ..studies.outcomes import FAMILIES, simulate
-from .measure import in_new_process, in_turns, run_r, show, timed
+from .measure import in_new_process, in_turns, per_iteration, run_r, show, timed
 
+_PATIENCE = 90  # seconds
+_START = 10  # more, for R to start and read the table
 _MEAN = tm.means.Linear("age65 + male")
 _RANDOM = tm.RandomEffects("1")
 _PEERS = {
@@ -28,6 +31,7 @@ def run() -> None:
     for peer in _PEERS:
         run_peer(peer, frame)
     run_transforms(frame)
+    run_visits()
     run_cohort()
 
 
@@ -52,8 +56,17 @@ def run_peer(peer: str, frame: pd.DataFrame) -> None:
     copies = [small.to_frame().eval(f"ID = ID + {1000 * copy}") for copy in range(40)]
     large = _fit(group, small).model.sample(_profiles(pd.concat(copies), value))
     for data, target in ((small, "1x"), (large, "5x")):
-        theirs = run_r(peer, data.to_frame()).iloc[0]
         seconds, fit = timed(partial(_with_errors, group, data), 3)
+        try:
+            theirs = run_r(peer, data.to_frame(), _PATIENCE + _START).iloc[0]
+        except subprocess.TimeoutExpired:
+            figures = f"unfinished after {_PATIENCE} s, against {seconds:.2f} s"
+            show(
+                f"{peer}, {len(data):,} patients",
+                f"{figures}, over {_PATIENCE / seconds:.0f}x",
+                target,
+            )
+            continue
         show(
             f"{peer}, {len(data):,} patients",
             f"{theirs.seconds:.2f} s against {seconds:.2f} s, {theirs.seconds / seconds:.1f}x; "
@@ -92,6 +105,23 @@ def _cohort(patients: int) -> tuple[float, int]:
     data = tm.Profiles.from_long(frame, unit="unit", time="time", value="value")
     seconds, fit = timed(partial(_fit, group, data))
     return seconds, len(fit.history)
+
+
+def _by_visits(visits: int) -> float:
+    data = tm.simulate.patients(2000, visits=(visits, visits))
+    frame = data.to_frame()
+    frame["value"] = np.random.default_rng(0).poisson(np.exp(frame["value"] / 5))
+    counts = tm.Profiles.from_long(frame, unit="unit", time="time", value="value")
+    group = tm.Poisson(3, tm.means.Polynomial(1), random=_RANDOM, nodes=9)
+    return per_iteration(tm.Mixture(group), counts, data.units["component"])[0]
+
+
+def run_visits() -> None:
+    runs = [in_new_process(_by_visits, visits) for visits in (20, 200)]
+    times = runs[1][2] / runs[0][2]
+    memory = (runs[1][1] - runs[1][0]) / (runs[0][1] - runs[0][0])
+    figures = f"an iteration {times:.1f}x, memory {memory:.1f}x"
+    show("2,000 patients, 200 visits over 20", figures, "linear")
 
 
 def run_cohort() -> None:

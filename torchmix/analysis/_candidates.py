@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
+from typing import Any, Protocol
 
 import numpy as np
 
 from .. import covariances, means, transforms
 from .._model import Mixture
 from ..components._gaussian import Gaussian
+from ..components._group import Group
+from ..components._joint import Joint
 from ..components._offsets import default_size_factors
 from ..components._student import StudentT
 from ..covariances._base import Covariance
 from ..covariances._random import RandomEffects
+from ..data._outcomes import with_outcome
 from ..data._table import CELL, TIME, Table
 from ..families import Binomial, Censored, NegativeBinomial, Ordinal, Poisson
 from ..means._base import Mean
@@ -79,8 +83,49 @@ class Candidate:
         )
 
 
-class Builder:
+@dataclass(frozen=True)
+class JointCandidate(Candidate):
+    """A candidate for each outcome."""
+
+    members: tuple[tuple[str, Candidate], ...] = ()
+
+    @classmethod
+    def of(cls, members: dict[str, Candidate]) -> JointCandidate:
+        tied = all(each.tied for each in members.values())
+        return cls("joint", tied=tied, members=tuple(members.items()))
+
+    @property
+    def name(self) -> str:
+        return "; ".join(f"{outcome}: {each.name}" for outcome, each in self.members)
+
+    @property
+    def dear(self) -> bool:
+        return any(each.dear for _, each in self.members)
+
+
+class Models(Protocol):
     """Turns candidates into models for one table."""
+
+    table: Table
+
+    def model(self, candidate: Candidate, count: int) -> Mixture: ...
+
+
+class JointBuilder:
+    """Its table has each outcome as that outcome's builder prepared it."""
+
+    def __init__(self, table: Table, builders: dict[str, Builder]) -> None:
+        self.table = reduce(with_outcome, (own.table for own in builders.values()), table)
+        self.builders = builders
+
+    def model(self, candidate: Candidate, count: int) -> Mixture:
+        assert isinstance(candidate, JointCandidate)
+        members = {name: self.builders[name].group(own, count) for name, own in candidate.members}
+        return Mixture(Joint(members))
+
+
+class Builder:
+    """The `Models` of one outcome."""
 
     def __init__(self, table: Table, level: bool, bounds: dict[str, float]) -> None:
         self.table = table
@@ -113,6 +158,9 @@ class Builder:
         return layer(tied=candidate.tied)
 
     def model(self, candidate: Candidate, count: int) -> Mixture:
+        return Mixture(self.group(candidate, count))
+
+    def group(self, candidate: Candidate, count: int) -> Group:
         family = candidate.family
         options: dict[str, Any] = {"random": self._effects(candidate)}
         if family in (*NORMAL, "censored"):
@@ -129,7 +177,7 @@ class Builder:
                 options["size_factors"] = self._size_factors()
         if family == "negative-binomial" and self.level:
             options["dispersion"] = "abundance"
-        return Mixture(FAMILIES[family][0](count, self.mean(), **options))
+        return FAMILIES[family][0](count, self.mean(), **options)
 
     def _size_factors(self) -> str:
         return default_size_factors(self.table) if self.table.wide else "total"

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +19,13 @@ from ..results._fit import Fit
 from . import _remedies
 from ._levels import follow_level
 from ._remedies import Remedy
-from ._residuals import Comparison, Residuals, clipped, robust_scores
+from ._residuals import Comparison, JointComparison, Residuals, clipped, robust_scores
 from ._samples import is_standardized
 
 _BEYOND_CHANCE = 3.5  # standard deviations of the draws
 # The least misfits that matter.
 _CORRELATION = 0.06
+_BETWEEN_OUTCOMES = 0.12
 _SKEW = 0.3
 _TAILS = 0.008
 _WILD = 0.1
@@ -57,18 +60,14 @@ def main_group(fit: Fit) -> Group:
     return max((g for g in fit._density.groups if not g.noise), key=lambda g: g.n_components)
 
 
-def check(comparison: Comparison) -> pd.DataFrame:
-    fit = comparison.fit
-    group = main_group(fit)
-    rows = [*_dependence(comparison, group)]
-    if isinstance(group, Counts):
-        rows += _of_counts(comparison, group)
-    elif not group.discrete:
-        rows += _of_continuous(comparison, group)
-    if fit.n_components > 1:
-        share, follows = follow_level(comparison, group)
-        meaning = "the share of the variance of the units' levels that lies between the clusters"
-        rows += _row("level", (share, np.nan, follows), meaning, _remedies.for_level(group))
+def check(fit: Fit) -> pd.DataFrame:
+    """For a joint model, a check of one outcome begins with its name."""
+    rows = []
+    for name, view in fit._views.items():
+        prefix = f"{name}: " * bool(fit._density.outcomes)
+        rows += [row._replace(check=prefix + row.check) for row in _of_outcome(view._comparison)]
+    if len(fit._views) > 1:
+        rows += _between_outcomes(JointComparison(fit))
     search = fit._record.search
     if search.get("starts", 0) > 1:
         figures = (float(search["starts_at_best"]), np.nan, bool(search.get("unrepeated")))
@@ -77,8 +76,41 @@ def check(comparison: Comparison) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(Check._fields)).astype({"passed": bool})
 
 
+def _of_outcome(comparison: Comparison) -> Iterator[Check]:
+    fit = comparison.fit
+    group = main_group(fit)
+    yield from _dependence(comparison, group)
+    if isinstance(group, Counts):
+        yield from _of_counts(comparison, group)
+    elif not group.discrete:
+        yield from _of_continuous(comparison, group)
+    if fit.n_components > 1:
+        share, follows = follow_level(comparison, group)
+        meaning = "the share of the variance of the units' levels that lies between the clusters"
+        yield from _row("level", (share, np.nan, follows), meaning, _remedies.for_level(group))
+
+
+def _between_outcomes(comparison: JointComparison) -> Iterator[Check]:
+    pairs = itertools.combinations(comparison.observed, 2)
+    statistics = [partial(_correlation, *pair) for pair in pairs]
+    yield from _row(
+        "outcomes",
+        _judged(comparison, statistics, _BETWEEN_OUTCOMES, signed=True),
+        "the correlation between a unit's mean residuals in two outcomes, within its cluster",
+        _remedies.FOR_OUTCOMES,
+    )
+
+
+def _correlation(first: str, second: str, means: pd.DataFrame) -> float:
+    both = means[[first, second]].dropna().to_numpy()
+    return float(np.corrcoef(both.T)[0, 1]) if len(both) > 3 else np.nan
+
+
 def _judged(
-    comparison: Comparison, statistics: list[Statistic], least: float, signed: bool = False
+    comparison: Comparison | JointComparison,
+    statistics: Sequence[Callable[[Any], float]],
+    least: float,
+    signed: bool = False,
 ) -> tuple[float, float, bool]:
     """The figure that misfits most, what the model expects of it, and whether it fails.
 

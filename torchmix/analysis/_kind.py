@@ -12,6 +12,7 @@ import pandas as pd
 from .._core.errors import TorchmixError
 from ..data._preprocess import log_transform, standardize
 from ..data._table import POINT, Table
+from ..data._weights import spelled_out
 from ._samples import is_standardized
 
 _LOOKED_AT = 20_000  # units
@@ -38,6 +39,7 @@ class Values:
 
     def __init__(self, table: Table) -> None:
         self.whole = table
+        table = spelled_out(table, _LOOKED_AT)
         self.table = table.take(np.arange(0, len(table), len(table) // _LOOKED_AT + 1))
         values = self.table.values.detach().cpu().numpy().astype(float)
         unit = np.indices(values.shape)[0] if table.wide else self.table.unit_of_row()
@@ -50,7 +52,7 @@ class Values:
         self.levels = np.bincount(self.unit, self.values) / self.lengths
         self.distinct, counts = np.unique(self.values, return_counts=True)
         self.shares = counts / len(self.values)
-        self.low, self.high = _range(table)
+        self.low, self.high = _range(self.whole)
         small = (self.distinct > 0) & (self.distinct < _ROUNDED)
         self.counts = bool(small.any()) and not (self.distinct % 1).any()
 

@@ -83,6 +83,17 @@ class Race:
             settled = self.leader
             self._widen_range()
             self._challenge(rivals)
+        self._settle(settled)
+
+    def run_alone(self, candidate: Candidate) -> None:
+        """Only K is to be chosen."""
+        self.trials.glance(candidate, sorted({1, *(self.wanted or self.counts[:_FEWEST])}))
+        if self.best(candidate) is not None:
+            self.leader = candidate
+            self._widen_range()
+            self._settle(candidate)
+
+    def _settle(self, settled: Candidate) -> None:
         while self.trials.deepen(settled, self._near(least=2, reach=int(not settled.dear))):
             self._widen_range()
         if not settled.dear:

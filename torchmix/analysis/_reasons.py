@@ -18,6 +18,10 @@ INTERRUPTED = (
     "The analysis was interrupted. This is the best fit that it had reached, and its clusters have "
     "not been tested."
 )
+NONE_ALONE = (
+    "No outcome has clusters by itself. Classes of a joint model could then stand for mere "
+    "correlation between the outcomes, so they are not taken as real."
+)
 
 
 def too_small(units: int, values: int) -> str:
@@ -69,6 +73,16 @@ def count(race: Race, chosen: Trial) -> str:
         causes.append(f"add under {SHARE:.0%} each to what the first {MANY} gain")
     cause = " or ".join(causes) or "owe that to a few identical or rounded values"
     return f"Among {tried}, K = {chosen.k} was chosen: other K with a lower BIC only {cause}."
+
+
+def alone(outcome: str, plan: list[str], chosen: Trial, real: bool) -> str:
+    words = replace(chosen.candidate, tied=chosen.candidate.tied or chosen.k == 1).in_words()
+    found = f"it has {chosen.k} clusters, beyond chance" if real else "it shows no clusters"
+    return f"{outcome}: {' '.join(plan)} The best model is {words}. By itself, {found}."
+
+
+def together(race: Race, chosen: Trial) -> str:
+    return f"The outcomes were then fitted together, with one class for all. {count(race, chosen)}"
 
 
 def one_class_wins(chosen: Trial, one_class: Trial) -> str:

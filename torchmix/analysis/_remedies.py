@@ -19,6 +19,10 @@ class Remedy(NamedTuple):
 
 
 _NOISE = Remedy("add the group tm.UniformNoise()", "--noise uniform")
+FOR_OUTCOMES = Remedy(
+    "a model of each outcome by itself: a joint one can describe that only by more classes",
+    "one --value at a time",
+)
 
 
 def _random(design: str) -> Remedy:

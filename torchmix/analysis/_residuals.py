@@ -16,6 +16,7 @@ import torch
 from ..data._table import SERIES, TIME, Table
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import blocks_for, dataset_for
+from ..results._by_outcome import measured, table_for
 from ..results._fit import Fit
 from ..selection._draws import drawn_like
 from ._samples import some_units
@@ -83,6 +84,23 @@ class Comparison:
         generator = np.random.default_rng(0)
         draws = (drawn_like(density, self.table, generator) for _ in range(count))
         self.drawn = [_residuals(density, replace(each, units=self.table.units)) for each in draws]
+
+
+class JointComparison:
+    """Each unit's mean residual in each measured outcome, [units, outcomes]."""
+
+    def __init__(self, fit: Fit) -> None:
+        density = fit._density
+        table = some_units(dataset_for(density, fit._data(None)), _UNITS, _VALUES, 0)
+        generator = np.random.default_rng(0)
+        draws = (drawn_like(density, table, generator) for _ in range(_DRAWS[0]))
+        self.observed, *self.drawn = (_mean_residuals(density, each) for each in (table, *draws))
+
+
+def _mean_residuals(density: MixtureDensity, table: Table) -> pd.DataFrame:
+    each = {n: _residuals(own, table_for(own, table)) for n, own in measured(density).items()}
+    means = {n: pd.Series(clipped(own.scaled)).groupby(own.unit).mean() for n, own in each.items()}
+    return pd.DataFrame(means)
 
 
 @torch.no_grad()

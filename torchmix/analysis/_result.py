@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -42,9 +44,12 @@ class Analysis:
     _interrupted: bool
     _labels: pd.DataFrame  # of the sample, for each K
 
-    def report(self, path: PathLike) -> Path:
-        """Write one HTML file that works offline."""
-        return import_module("torchmix.report._page").write_report(self.best, path, None, self)
+    def report(
+        self, path: PathLike, *, describe: Sequence[str] = (), gene_sets: Any = None
+    ) -> Path:
+        """Write one HTML file that works offline. The options are those of `Fit.report`."""
+        page = import_module("torchmix.report._page")
+        return page.report(self.best, path, None, self, describe, gene_sets)
 
     def __repr__(self) -> str:
         steps = [textwrap.fill(f"- {each}", 96, subsequent_indent="  ") for each in self.reasons]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..data._table import Table
+from ..data._weights import FREQUENCY, spelled_out, weight_kind
 from ..design._dataset import Dataset
 from ..design._order import pilot_table
 
@@ -18,11 +19,17 @@ def is_standardized(table: Table) -> bool:
 
 
 def some_units(dataset: Dataset, units: int, values: int, seed: int) -> Table:
-    """All usable units, or about as many as these limits allow, whatever the order of the rows."""
-    layout = dataset.layout
-    size = min(units, max(values * layout.n_units // layout.n_values, 50))
-    size = layout.n_units if layout.n_units <= 4 * size // 3 else size
-    return pilot_table(dataset, size, np.random.default_rng([seed, 2]))
+    """All usable units, or about as many as these limits allow, whatever the order of the rows.
+
+    Frequencies become repeated units, since draws from a model must be independent as they are.
+    """
+    n_units, n_values, _ = dataset.totals()
+    size = min(units, max(values * n_units // n_values, 50))
+    size = n_units if n_units <= 4 * size // 3 else size
+    generator = np.random.default_rng([seed, 2])
+    if weight_kind(dataset.layout.table) == FREQUENCY:
+        return spelled_out(pilot_table(dataset, n_units, generator), size, seed)
+    return pilot_table(dataset, size, generator)
 
 
 def complete_units(dataset: Dataset) -> Table | None:

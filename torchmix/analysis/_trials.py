@@ -24,7 +24,7 @@ from ..training._ladder import Ladder
 from ..training._race import by_likelihood
 from ..training._search import Search, run_together
 from ..training._settings import Settings
-from ._candidates import Builder, Candidate
+from ._candidates import Candidate, Models
 from ._likeness import look_alikes
 
 _STARTS = 8
@@ -53,7 +53,7 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    def __init__(self, builder: Builder, table: Table, settings: Settings, bar: Bar) -> None:
+    def __init__(self, builder: Models, table: Table, settings: Settings, bar: Bar) -> None:
         self.builder = builder
         self.table = table
         self.settings = settings

@@ -69,12 +69,14 @@ def analyze(
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
     decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
     time_columns: o.TimeColumns = None, levels: o.Levels = None,
+    weights: o.Weights = None, weight_kind: o.WeightKind = None,
     log: o.Log = False, pseudocount: o.Pseudocount = None, top: o.Top = None,
     standardize: o.Standardize = False,
     shape: o.Shape = None, family: o.ChosenFamily = None, transform: o.ChosenTransform = None,
     dependence: o.Dependence = None, components: o.ChosenComponents = None,
     seed: o.Seed = 0, device: o.Device = None,
     overwrite: o.Overwrite = False, threshold: o.Threshold = None, impute: o.Impute = False,
+    describe: o.Describe = None, gene_sets: o.GeneSets = None,
     figures: o.Figures = "png", quiet: o.Quiet = False,
 ) -> None:
     """Choose the model and K, test whether the clusters are real, and write the results."""
@@ -91,6 +93,7 @@ def fit(
     sheet: o.Sheet = None, encoding: o.Encoding = None, separator: o.Separator = None,
     decimal: o.Decimal = None, missing: o.Missing = None, names: o.Names = None,
     time_columns: o.TimeColumns = None, levels: o.Levels = None,
+    weights: o.Weights = None, weight_kind: o.WeightKind = None,
     log: o.Log = False, pseudocount: o.Pseudocount = None, top: o.Top = None,
     standardize: o.Standardize = False,
     model: o.Model = None, family: o.Family = None, mean: o.Mean = None, formula: o.Formula = None,
@@ -104,11 +107,14 @@ def fit(
     trials: o.Trials = None, zero_inflation: o.ZeroInflation = None,
     dispersion: o.Dispersion = None, transform: o.Transform = None, knots: o.Knots = None,
     lower: o.Lower = None, upper: o.Upper = None, link: o.Link = None, nodes: o.Nodes = None,
+    event: o.Event = None, event_time: o.EventTime = None, entry: o.Entry = None,
+    hazard: o.Hazard = None, event_shared: o.EventShared = None,
     criterion: o.Criterion = None, seed: o.Seed = 0, starts: o.Starts = None, init: o.Init = None,
     tol: o.Tol = None, max_iter: o.MaxIter = None, min_weight: o.MinWeight = None,
     classification: o.Classification = False, device: o.Device = None, dtype: o.Dtype = None,
     devices: o.Devices = None, checkpoint: o.Checkpoint = None,
     overwrite: o.Overwrite = False, threshold: o.Threshold = None, impute: o.Impute = False,
+    describe: o.Describe = None, gene_sets: o.GeneSets = None,
     bmv: o.Bmv = None, figures: o.Figures = "png", quiet: o.Quiet = False,
 ) -> None:
     """Cluster the units of a file with the model that you give, and write the results."""

@@ -15,9 +15,9 @@ from .._core.files import atomic
 from .._model import Mixture
 from ..analysis._analyze import analyze
 from ..analysis._result import Analysis
-from ..data._preprocess import repeat_steps
 from ..data._profiles import Profiles
 from ..fitting._trainer import EMTrainer
+from ..meaning._sections import Wishes
 from ..mixture._complexity import varied_group
 from ..report._style import FORMATS
 from ..results._fit import Fit
@@ -72,38 +72,60 @@ def _threshold(flags: Flags) -> float | None:
     return number("--threshold", flags.take("threshold"), 0, 1, closed=True)
 
 
-def _extras(flags: Flags) -> _output.Extras:
-    figures = one_of("--figures", flags.take("figures"), FORMATS)
-    return _output.Extras(figures, _threshold(flags), flags.take("impute", False))
+class _Job:
+    """What `fit` and `analyze` have in common."""
 
+    def __init__(self, given: dict[str, Any]) -> None:
+        self.flags = flags = Flags(given)
+        self.say = _Printer(flags.take("quiet", False))
+        self.file = given["file"]
+        self.out = flags.take("out")
+        self.overwrite = flags.take("overwrite", False)
+        figures = one_of("--figures", flags.take("figures"), FORMATS)
+        described = _input.items(flags.take("describe")) if "describe" in flags else []
+        wishes = Wishes.of(described, flags.take("gene_sets"))
+        self.extras = _output.Extras(
+            figures, _threshold(flags), flags.take("impute", False), wishes
+        )
+        self.counts = None
+        if "components" in flags:
+            self.counts = _models.parse_components(flags.take("components"))
+        progress = False if self.say.quiet else "auto"
+        self.trainer = EMTrainer(**flags.take_all(_TRAINER), progress=progress)
 
-def _read(flags: Flags, say: _Printer) -> Profiles:
-    data = _input.read_file(flags)
-    say(_input.describe(data, full=False) + "\n")
-    return _input.preprocess(data, flags)
+    def read(self) -> Profiles:
+        _output.check_folder(self.out, self.overwrite)
+        data = _input.read_file(self.flags)
+        self.say(_input.describe(data, full=False) + "\n")
+        data = _input.preprocess(data, self.flags)
+        self.extras.wishes.check(data._table)
+        return data
+
+    def write(self, result: Selection | Analysis) -> None:
+        if not self.say.first:
+            return
+        with _output.staged(self.out, self.overwrite, self.file) as folder:
+            sections = _output.write_results(result, folder, self.extras)
+        if sections.enrichment is not None:
+            self.say(textwrap.fill(sections.enrichment._account, 96) + "\n")
+        account = sections.enrichment._account if sections.enrichment else ""
+        self.say.notes(note for note in sections.notes if note not in account)
 
 
 def run_analyze(given: dict[str, Any]) -> None:
-    flags = Flags(given)
-    say = _Printer(flags.take("quiet", False))
-    out = flags.take("out")
-    overwrite = flags.take("overwrite", False)
-    extras = _extras(flags)
-    counts = _models.parse_components(flags.take("components")) if "components" in flags else None
+    job = _Job(given)
+    flags = job.flags
     options = {"family": FAMILIES, "transform": ("none", *TRANSFORMS), "dependence": DEPENDENCES}
     choices = {
         name: _models.choice(f"--{name}", text, options[name])
         for name, text in flags.take_all(options).items()
     }
     shape = flags.take("shape")
-    trainer = EMTrainer(**flags.take_all(_TRAINER), progress=False if say.quiet else "auto")
-    _output.check_folder(out, overwrite)
-    data = _read(flags, say)
+    data = job.read()
     flags.finish("with these options")
-    analysis = analyze(data, shape, counts, trainer, **choices)
-    with _output.staged(out, overwrite, given["file"]) as folder:
-        _output.write_results(analysis, folder, extras)
-    _give_verdict(analysis, out, say)
+    analysis = analyze(data, shape, job.counts, job.trainer, **choices)
+    job.write(analysis)
+    _give_verdict(analysis, job.out, job.say)
 
 
 def _give_verdict(analysis: Analysis, out: Path, say: _Printer) -> None:
@@ -125,40 +147,34 @@ def _point_to(out: Path, say: _Printer, interrupted: bool) -> None:
 def _say_failed_checks(fit: Fit, say: _Printer) -> None:
     failed = fit.check().query("not passed")
     for row in failed.to_dict("records"):
+        outcome = f" of {name}" if (name := row["check"].rpartition(": ")[0]) else ""
         expected = (
             "" if math.isnan(row["expected"]) else f", where the model gives {row['expected']:.2f}"
         )
-        text = (
-            f"Failed check: {row['meaning']} is {row['figure']:.2f}{expected}. Try {row['flags']}."
-        )
+        figure = f"{row['meaning']} is {row['figure']:.2f}{expected}"
+        text = f"Failed check{outcome}: {figure}. Try {row['flags']}."
         say(textwrap.fill(text, 96, subsequent_indent="      ", break_on_hyphens=False))
     if len(failed):
         say("Clusters may only make up for a misfit. torchmix analyze looks for a model that fits.")
 
 
 def run_fit(given: dict[str, Any]) -> None:
-    flags = Flags(given)
-    say = _Printer(flags.take("quiet", False))
-    out = flags.take("out")
-    overwrite = flags.take("overwrite", False)
-    extras = _extras(flags)
-    counts = _models.parse_components(flags.take("components")) if "components" in flags else None
+    job = _Job(given)
+    flags, trainer, counts = job.flags, job.trainer, job.counts
     criterion = one_of("--criterion", flags.take("criterion", "bic"), CRITERIA)
     replicates = whole_number("--bmv", flags.take("bmv"), 2) if "bmv" in flags else None
     init = flags.take("init")
-    if init is not None and "starts" in flags:
+    if init is not None and trainer.starts != "auto":
         raise TorchmixError("--starts cannot be used with --init, which is the only start.")
-    trainer = EMTrainer(**flags.take_all(_TRAINER), progress=False if say.quiet else "auto")
-    _output.check_folder(out, overwrite)
-    data = _read(flags, say)
+    data = job.read()
     if "model" in flags:
-        model, steps, saved = read_model(flags.take("model"))
-        data = data if steps is None else Profiles(repeat_steps(data._table, steps))
+        model, _, saved = written = read_model(flags.take("model"))
+        data = Profiles(written.preprocessed(data._table))
         if saved is not None and counts is None and init is None and trainer.starts == "auto":
             if saved.exists():
                 init = load(saved)
             else:
-                say.notes([f"{saved} is not there to start from, so the fit is searched anew."])
+                job.say.notes([f"{saved} is not there to start from, so the fit is searched anew."])
         counts = counts or [model._density.sizes[varied_group(model._density)]]
         flags.finish("with --model")
     else:
@@ -171,10 +187,8 @@ def run_fit(given: dict[str, Any]) -> None:
         selection = select(model, data, components=components, criterion=criterion, trainer=trainer)
     if replicates is not None:
         selection.add_bmv(replicates, seed=trainer.seed)
-    if say.first:
-        with _output.staged(out, overwrite, given["file"]) as folder:
-            _output.write_results(selection, folder, extras)
-    _conclude(selection, out, say)
+    job.write(selection)
+    _conclude(selection, job.out, job.say)
 
 
 def _single_fit(

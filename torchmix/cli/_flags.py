@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .._core.errors import TorchmixError
@@ -24,6 +24,12 @@ class Flags:
 
     def take_all(self, names: Iterable[str]) -> dict[str, Any]:
         return {name: self.take(name) for name in names if name in self}
+
+    def each(self, count: int) -> Iterator[Flags]:
+        """That many copies, one after another. A flag is used if any of them uses it."""
+        copies = [Flags(self._left) for _ in range(count)]
+        yield from copies
+        self._left = {n: v for n, v in self._left.items() if all(n in own for own in copies)}
 
     def finish(self, context: str) -> None:
         if self._left:

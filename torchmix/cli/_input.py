@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import TorchmixError, plural
+from .._core.errors import TorchmixError, one_of, plural
+from ..data._outcomes import outcome_names
 from ..data._profiles import Profiles
 from ..data._read import read
+from ..data._weights import FREQUENCY, SAMPLING
 from ..io._cells import label
 from ..mixture._description import DataFacts
 from ._flags import Flags
@@ -29,22 +31,34 @@ def read_file(flags: Flags, frozen: DataFacts | None = None) -> Profiles:
     """With a model's `frozen` facts, options that are not given are those of its own file."""
     path = flags.take("file")
     options = flags.take_all(_READING)
-    options |= {name: _items(text) for name, text in flags.take_all(_LISTS).items()}
+    options |= {name: items(text) for name, text in flags.take_all(_LISTS).items()}
     timing = flags.take_all(["time", "times", "no_time"])
     if len(timing) > 1:
         raise TorchmixError("Give only one of --time, --times and --no-time.")
     for name, given in timing.items():
         listed = name == "times" or (name == "time" and "," in given and "value" not in options)
         options["time"] = given.split(",") if listed else name == "time" and given
-    return read(path, **options) if frozen is None else read_as_model(path, options, frozen)
+
+    def read_with(options: dict[str, Any]) -> Profiles:
+        return read(path, **options) if frozen is None else read_as_model(path, options, frozen)
+
+    if "," not in options.get("value", ""):
+        return read_with(options)
+    try:
+        return read_with(options)  # a column's own name may hold a comma
+    except TorchmixError:
+        return read_with(options | {"value": items(options["value"])})
 
 
-def _items(text: str) -> list[str]:
+def items(text: str) -> list[str]:
     """The parts between commas. One that holds a comma stands in double quotes."""
     return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), None) or [""]
 
 
 def preprocess(data: Profiles, flags: Flags) -> Profiles:
+    if "weights" in flags:
+        kind = one_of("--weight-kind", flags.take("weight_kind", SAMPLING), [SAMPLING, FREQUENCY])
+        data = data.weighted(flags.take("weights"), kind)
     if flags.take("log"):
         data = data.log(pseudocount=flags.take("pseudocount", 1.0))
     if "top" in flags:
@@ -52,9 +66,16 @@ def preprocess(data: Profiles, flags: Flags) -> Profiles:
     return data.standardize() if flags.take("standardize") else data
 
 
-def _some(items: Iterable[Any], most: int) -> str:
-    words = [label(item) for item in items]
+def _some(things: Iterable[Any], most: int) -> str:
+    words = [label(thing) for thing in things]
     return ", ".join(words if len(words) <= most else [*words[: most - 2], "...", words[-1]])
+
+
+def _range(values: np.ndarray) -> str:
+    seen = values[~np.isnan(values)]
+    if not len(seen):
+        return "none"
+    return f"from {seen.min():.6g} to {seen.max():.6g}, mean {seen.mean():.6g}"
 
 
 def describe(data: Profiles, *, full: bool) -> str:
@@ -62,11 +83,11 @@ def describe(data: Profiles, *, full: bool) -> str:
     times = data.times
     names = table.names
     most = 60 if full else 10
-    missing = table.values.isnan().numpy()
-    if table.offsets is None:
-        empty = missing.all(1)
-    else:
-        empty = np.logical_and.reduceat(missing, table.offsets[:-1])
+    outcomes = outcome_names(table)
+    missing = data.values.isnan().numpy()
+    empty = missing.reshape(len(missing), -1).all(1)
+    if table.offsets is not None:
+        empty = np.logical_and.reduceat(empty, table.offsets[:-1])
     shape = plural(len(table.rows), "sample" if table.wide else "row")
     lines = {
         "Layout": f"{table.source.get('layout', 'in memory')}; {'wide' if table.wide else 'long'}",
@@ -76,7 +97,9 @@ def describe(data: Profiles, *, full: bool) -> str:
     if times is not None:
         unit = f" in {table.source['time_unit']}" if table.source.get("time_unit") else ""
         lines["Times"] = f"{len(times):,}{unit}: {_some(times.tolist(), most)}"
-    if title := table.source.get("labels", {}).get(names.value):
+    if len(outcomes) > 1:
+        lines["Outcomes"] = _some(outcomes, most)
+    elif title := table.source.get("labels", {}).get(names.value):
         lines["Measure"] = title
     if levels := table.source.get("levels"):
         lines["Levels"] = _some((f"{code} = {name}" for code, name in enumerate(levels)), most)
@@ -87,7 +110,7 @@ def describe(data: Profiles, *, full: bool) -> str:
         f"{plural(int(missing.sum()), 'value')} ({missing.mean():.1%}); "
         f"{plural(int(empty.sum()), 'unit')} with no value"
     )
-    roles = (names.time, names.replicate, names.condition)
+    roles = (names.time, names.replicate, names.condition, *outcomes)
     covariates = [
         name for name in table.rows.columns if name not in roles and name not in table.units
     ]
@@ -98,8 +121,11 @@ def describe(data: Profiles, *, full: bool) -> str:
     elif full:
         lines["Set aside"] = "none"
     if full and not missing.all():
-        seen = table.values.numpy()[~missing]
-        lines["Values"] = f"from {seen.min():.6g} to {seen.max():.6g}, mean {seen.mean():.6g}"
+        columns = data.values.numpy().reshape(-1, len(outcomes)).T
+        lines["Values"] = "; ".join(
+            f"{name} " * (len(outcomes) > 1) + _range(own)
+            for name, own in zip(outcomes, columns, strict=True)
+        )
     text = [
         textwrap.fill(line, 96, initial_indent=f"{title:<12}", subsequent_indent=" " * 12)
         for title, line in lines.items()

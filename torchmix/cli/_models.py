@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from itertools import cycle
 from typing import Any
 
 from .. import covariances, means, transforms
 from .._core import limits
-from .._core.errors import TorchmixError, one_of, whole_number
+from .._core.errors import TorchmixError, listing, one_of, whole_number
 from .._model import Mixture
 from ..components._gaussian import Gaussian
 from ..components._generalized import Generalized
+from ..components._group import Group
+from ..components._joint import Joint
 from ..components._noise import NormalNoise, UniformNoise
 from ..components._offsets import default_size_factors
 from ..components._student import StudentT
+from ..components._survival import Survival
 from ..covariances._base import Covariance
 from ..covariances._eigen import MODELS
 from ..covariances._random import RandomEffects
 from ..covariances._scaled import Scaled
+from ..data._outcomes import outcome_names, outcome_table
 from ..data._profiles import Profiles
 from ..families._binomial import Binomial
 from ..families._censored import Censored
@@ -29,6 +34,7 @@ from ..means._base import Curve, Mean
 from ..means._penalized import Smooth
 from ..transforms._base import Transform
 from ._flags import Flags
+from ._input import items
 from ._options import COVARIANCES, FAMILIES, MEANS, TRANSFORMS
 
 
@@ -186,9 +192,9 @@ _FAMILIES: dict[str, tuple[Any, Callable[[Flags, Profiles], dict[str, Any]]]] = 
 _NOISE = {"uniform": UniformNoise, "normal": NormalNoise}
 
 
-def from_flags(flags: Flags, data: Profiles) -> Mixture:
-    family = choice("--family", flags.take("family", "gaussian"), FAMILIES)
-    kind, read_options = _FAMILIES[family]
+def _groups(flags: Flags, data: Profiles, family: str) -> list[Group]:
+    """Of one outcome: the main group, and the flat one if that is asked for."""
+    kind, read_options = _FAMILIES[choice("--family", family, FAMILIES)]
     options = read_options(flags, data)
     groups = [kind(1, _mean(flags, data), shared=flags.take("shared"), **options)]
     if flags.take("flat"):
@@ -199,6 +205,34 @@ def from_flags(flags: Flags, data: Profiles) -> Mixture:
             random = None if centred else RandomEffects("1")
             flat = {"random": random, "transform": options["transform"]}
         groups.append(kind(1, means.Constant(), **flat))
+    return groups
+
+
+def _survivals(flags: Flags) -> dict[str, Group]:
+    if "event" not in flags:
+        return {}
+    if "event_time" not in flags:
+        raise TorchmixError("--event needs --event-time, the column with the time of each exit.")
+    hazard = choice("--hazard", flags.take("hazard", "weibull"), ("weibull", "piecewise"))
+    options = flags.take("event_time"), flags.take("entry"), hazard, flags.take("event_shared")
+    return {name: Survival(1, *options) for name in items(flags.take("event"))}
+
+
+def from_flags(flags: Flags, data: Profiles) -> Mixture:
+    """Of several outcomes, each takes the flags that its family has."""
+    survivals = _survivals(flags)
+    names = [name for name in outcome_names(data._table) if name not in survivals]
+    families = items(flags.take("family", "gaussian"))
+    if len(families) not in (1, len(names)):
+        raise TorchmixError(f"Give --family one name, or one for each of {listing(names)}.")
+    by_outcome = [
+        _groups(own, Profiles(outcome_table(data._table, name)), family)
+        for own, name, family in zip(flags.each(len(names)), names, cycle(families), strict=False)
+    ]
+    groups: list[Group] = [own[0] for own in zip(*by_outcome, strict=True)]
+    if survivals or len(names) > 1:
+        members = [dict(zip(names, own, strict=True)) for own in zip(*by_outcome, strict=True)]
+        groups = [Joint(own | survivals) for own in members or [{}]]
     if "noise" in flags:
         noise = _NOISE[choice("--noise", flags.take("noise"), tuple(_NOISE))]
         groups.append(noise(max_weight=flags.take("noise_max_weight")))

@@ -37,7 +37,7 @@ Unit = Annotated[Text, _flag("Input", "The column of ids. Default for a wide fil
 Time = Annotated[Text, _flag("Input", "The time column of a long file or of the sample sheet.")]
 Times = Annotated[Text, _flag("Input", "The times of a wide file's columns, such as 0,7,14.")]
 NoTime = Annotated[bool, _flag("Input", "The columns are samples without a time.", "--no-time")]
-Value = Annotated[Text, _flag("Input", "The value column. Giving it says that the file is long.")]
+Value = Annotated[Text, _flag("Input", "The value column of a long file, or several: IST,BVRT.")]
 Replicate = Annotated[Text, _flag("Input", "The column that tells a unit's replicates apart.")]
 Samples = Annotated[File, _flag("Input", "A sample sheet; its first column names the samples.")]
 Columns = Annotated[Text, _flag("Input", "Use the columns that match this regular expression.")]
@@ -53,6 +53,10 @@ TimeColumns = Annotated[
     Text, _flag("Input", "Match the columns of a wide file that hold each unit's own times.")
 ]
 Levels = Annotated[Text, _flag("Input", "Values that are text, in rising order: none,mild,severe.")]
+Weights = Annotated[Text, _flag("Input", "A column with a weight for each unit.")]
+WeightKind = Annotated[
+    Text, _flag("Input", "sampling (default), or frequency: the number of such units.")
+]
 
 Log = Annotated[bool, _flag("Preprocessing", "Take log2(value + pseudocount).", "--log")]
 Pseudocount = Annotated[Real, _flag("Preprocessing", "For --log. Default: 1.")]
@@ -67,7 +71,16 @@ Components = Annotated[
 Model = Annotated[
     File, _flag("Model", "A YAML file with any model, in place of the flags below. Trusted input.")
 ]
-Family = Annotated[Text, _flag("Model", f"{', '.join(FAMILIES)}. Default: gaussian.")]
+Family = Annotated[
+    Text, _flag("Model", f"{', '.join(FAMILIES)}; or one for each --value. Default: gaussian.")
+]
+Event = Annotated[
+    Text, _flag("Survival", "A column that is 1 for an event and 0 if censored; several compete.")
+]
+EventTime = Annotated[Text, _flag("Survival", "The column with the time of event or censoring.")]
+Entry = Annotated[Text, _flag("Survival", "The column with the time of a delayed entry.")]
+Hazard = Annotated[Text, _flag("Survival", "weibull (default) or piecewise.")]
+EventShared = Annotated[Text, _flag("Survival", "A formula of covariates that scale the hazard.")]
 Transform = Annotated[Text, _flag("Outcome", f"For skewed values: {', '.join(TRANSFORMS)}.")]
 Knots = Annotated[Text, _flag("Outcome", "The spline transform's inner knots. Default: quartiles.")]
 Lower = Annotated[Real, _flag("Outcome", "The floor of a censored score.")]
@@ -168,5 +181,9 @@ Impute = Annotated[bool, _flag("Output", "Also write imputed.csv.", "--impute")]
 Bmv = Annotated[
     Whole, _flag("Output", "Add BMV from this many bootstrap samples to the selection.")
 ]
+Describe = Annotated[
+    Text, _flag("Output", "Columns of the units, such as age,sex, to compare the clusters in.")
+]
+GeneSets = Annotated[File, _flag("Output", "A GMT file of gene sets, to look for in the clusters.")]
 Figures = Annotated[str, _flag("Output", "The figures' format: png (default), svg or pdf.")]
 Quiet = Annotated[bool, _flag("Output", "Print nothing but errors.", "--quiet", "-q")]

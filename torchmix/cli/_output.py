@@ -8,7 +8,7 @@ import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +18,21 @@ from matplotlib.figure import Figure
 from .._core import cores, forks
 from .._core.errors import TorchmixError
 from ..analysis._result import Analysis
+from ..data._outcomes import outcome_table
+from ..data._profiles import Profiles
+from ..meaning._sections import Sections, Wishes
+from ..mixture._margins import events
 from ..report._figures import report_figures
 from ..report._methods import methods
 from ..report._page import as_image, write_report
 from ..report._style import FORMATS, rendered
+from ..results._by_outcome import having, stacked
 from ..results._curves import Curves
+from ..results._effects import has_effects
 from ..results._fit import Fit
 from ..results._outcome_scale import has_categories, has_transform, transform_band
 from ..results._scores import Prediction
+from ..results._survival import survival_curves
 from ..selection._select import Selection
 from ._yaml import write_model
 
@@ -39,6 +46,9 @@ _FIGURES = (
     "transform",
     "residuals",
     "splits",
+    "survival",
+    "characteristics",
+    "enrichment",
 )
 _TABLES = (
     "assignments",
@@ -52,6 +62,9 @@ _TABLES = (
     "transform",
     "checks",
     "stability",
+    "survival",
+    "characteristics",
+    "enrichment",
 )
 _RESULTS = [
     *(f"{name}.csv" for name in _TABLES),
@@ -65,6 +78,7 @@ class Extras:
     figures: str = "png"
     threshold: float | None = None
     impute: bool = False
+    wishes: Wishes = field(default_factory=lambda: Wishes([], None))
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -124,42 +138,78 @@ def assignments(result: Prediction, threshold: float | None) -> pd.DataFrame:
     return pd.concat([labels, probabilities], axis=1).rename_axis("unit").reset_index()
 
 
-def write_results(result: Selection | Analysis, folder: Path, extras: Extras) -> None:
+def write_results(result: Selection | Analysis, folder: Path, extras: Extras) -> Sections:
     fit = result.best
     selection = result if isinstance(result, Selection) else None
     analysis = result if isinstance(result, Analysis) else None
-    uncertainty = fit._uncertainty_if_any()
+    sections = extras.wishes.sections(fit)
     tables = {
         "assignments": assignments(fit, extras.threshold),
-        "curves": Curves(fit._density, None, None).long(uncertainty, 0.95),
-        "parameters": fit.parameters(),
         "selection": result.table,
-        "checks": fit.check(),
+        **_of_the_model(fit),
     }
     if analysis is not None:
         write_model(fit, folder / "model.yaml", MODEL_FILE)
         if analysis.stability is not None:
             tables["stability"] = analysis.stability.reset_index()
     if extras.impute:
-        missing = fit.data.values.isnan().flatten().numpy()
-        tables["imputed"] = (
-            fit.impute().to_frame().assign(std=fit.impute_std().values.flatten().numpy())[missing]
-        )
-    if any(group.effects for group in fit._density.groups):
-        tables["random_effects"] = fit.random_effects()
-    if has_categories(fit._density):
-        tables["categories"] = fit.category_probabilities()
-    if has_transform(fit._density):
-        tables["transform"] = transform_band(fit._density, uncertainty)
+        tables["imputed"] = _imputed(fit)
+    if sections.characteristics:
+        tables["characteristics"] = sections.characteristics_table()
+    if sections.enrichment is not None:
+        tables["enrichment"] = sections.enrichment.table
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    images = _draw(report_figures(fit, selection, analysis), fit, folder, extras.figures)
+    images = _draw(report_figures(fit, selection, analysis, sections), fit, folder, extras.figures)
     summary = _summary(fit, selection)
     if analysis is not None:
         summary = {"verdict": analysis.verdict, "reasons": analysis.reasons, **summary}
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     fit.save(folder / MODEL_FILE)
-    write_report(fit, folder / "report.html", selection, analysis, images)
+    write_report(fit, folder / "report.html", selection, analysis, sections, images)
+    return sections
+
+
+def _of_the_model(fit: Fit) -> dict[str, pd.DataFrame]:
+    density = fit._density
+    uncertainty = fit._uncertainty_if_any()
+    models = {name: view._density for name, view in fit._views.items()}
+    several = len(models) > 1
+    tables = {"parameters": fit.parameters(), "checks": fit.check()}
+    if models:
+        curves = {n: Curves(own, None, None).long(uncertainty, 0.95) for n, own in models.items()}
+        tables["curves"] = stacked(curves)
+    if events(density):
+        tables["survival"] = survival_curves(density, None, None, uncertainty, 0.95)
+    if has_effects(density):
+        tables["random_effects"] = fit.random_effects()
+    if has_categories(density):
+        tables["categories"] = fit.category_probabilities()
+    if has_transform(density):
+        transformed = having(models, has_transform).items()
+        bands = {name: transform_band(own, uncertainty) for name, own in transformed}
+        tables["transform"] = stacked(bands, several)
+    return tables
+
+
+def _imputed(fit: Fit) -> pd.DataFrame:
+    """The rows whose value was missing, of each outcome."""
+    filled, deviations = fit.impute()._table, fit.impute_std()._table
+    frames = {}
+    for name in fit._views:
+        missing = outcome_table(fit._data(None), name).values.isnan().flatten().numpy()
+        frame = Profiles(outcome_table(filled, name)).to_frame()
+        frame["std"] = outcome_table(deviations, name).values.flatten().numpy()
+        frames[name] = frame[missing]
+    if len(frames) == 1:
+        return stacked(frames)
+    others = {name: set(frames) - {name} for name in frames}
+    return stacked(
+        {
+            name: own.drop(columns=[*others[name]], errors="ignore").rename(columns={name: "value"})
+            for name, own in frames.items()
+        }
+    )
 
 
 def _draw(

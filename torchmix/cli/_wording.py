@@ -20,6 +20,8 @@ def as_flags(message: str) -> str:
     message = message.replace("shape=True", "--shape").replace("shape=False", "--no-shape")
     message = message.replace("Give them with time=", "Give them with --times")
     message = message.replace("log().standardize()", "--log --standardize")
+    message = message.replace("kind='sampling'", "--weight-kind sampling")
+    message = message.replace("value=[...]", "--value A,B")
     message = re.sub(r"\bmissing=\[(.*?)\]", _as_codes, message)
     pattern = rf"(?<![\w'\"])(?<!\w\()({_ARGUMENTS})=(?=(.?))"
     return re.sub(pattern, _as_flag, message)

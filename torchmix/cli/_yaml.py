@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ from .._core.errors import TorchmixError
 from .._core.layer import Layer
 from .._model import Mixture
 from ..components._group import Group
+from ..data._outcomes import each_outcome
+from ..data._preprocess import repeat_steps
+from ..data._table import Table
 from ..results._fit import Fit
 from ..results._writing import describe
 
@@ -20,8 +24,14 @@ _HEADER = """\
 
 class ModelFile(NamedTuple):
     model: Mixture
-    steps: list[dict[str, Any]] | None  # of the preprocessing
+    steps: dict[str | None, list[dict[str, Any]]]  # of the preprocessing, by outcome or for all
     init: Path | None  # a saved fit to start from
+
+    def preprocessed(self, table: Table) -> Table:
+        for name, steps in self.steps.items():
+            names = None if name is None else [name]
+            table = each_outcome(table, partial(repeat_steps, steps=steps), names)
+        return table
 
 
 def read_model(path: Path) -> ModelFile:
@@ -31,8 +41,9 @@ def read_model(path: Path) -> ModelFile:
     try:
         config = OmegaConf.to_container(OmegaConf.load(path), resolve=True)
         extras = config if isinstance(config, dict) else {}
-        steps = extras.pop("preprocessing", None)
-        steps = None if steps is None else [_step(**step) for step in steps]
+        given = extras.pop("preprocessing", None)
+        by_outcome = given if isinstance(given, dict) else {} if given is None else {None: given}
+        steps = {name: [_step(**step) for step in own] for name, own in by_outcome.items()}
         init = None if "init" not in extras else path.parent / extras.pop("init")
         model = instantiate(config, _convert_="all")
     except OSError:
@@ -63,10 +74,12 @@ def _step(step: str, **options: Any) -> dict[str, Any]:
 def write_model(fit: Fit, path: Path, init: str) -> None:
     from omegaconf import OmegaConf
 
+    frozen = fit._density.frozen
+    by_outcome = {name: own.steps for name, own in (frozen.outcomes or {}).items()}
     config = {
         "_target_": "torchmix.Mixture",
         "_args_": [_config(group) for group in fit._density.groups],
-        "preprocessing": fit._density.frozen.steps,
+        "preprocessing": by_outcome or frozen.steps,
         "init": init,
     }
     path.write_text(_HEADER + OmegaConf.to_yaml(config), encoding="utf-8")
@@ -76,6 +89,8 @@ def _config(value: Any) -> Any:
     """With the arguments that differ from their defaults."""
     if isinstance(value, list):
         return [_config(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _config(item) for key, item in value.items()}
     if not isinstance(value, Layer):
         return value.replace("${", r"\${") if isinstance(value, str) else value
     name = describe(value)["layer"].replace("covariances.RandomEffects", "RandomEffects")

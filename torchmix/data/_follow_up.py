@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._core.errors import TorchmixError, plural
+from .._core.errors import TorchmixError
 from ._per_unit import numbers_per_unit, per_unit, unit_name
 from ._table import Names, Table
 
 ENTRY = "<entry>"
 LAST_VISIT = "<last visit>"
 _ROUNDING = 1e-6  # of a time, which may have been computed in two ways
+_STATUS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _ONE_EACH = "Give each unit one value, the same on all its rows."
 
 
@@ -28,7 +29,7 @@ def follow_up_table(
 ) -> Table:
     """Its values are the events, and its times the exits."""
     remedy = "Give each unit one status on all its rows: 1 if it had the event, and else 0."
-    events = numbers_per_unit(table, event, "event", remedy)
+    events = numbers_per_unit(table, event, "event", remedy, _STATUS)
     exits = numbers_per_unit(table, time, "exit time", _ONE_EACH)
     entries = np.zeros(len(table))
     if entry is not None:
@@ -38,8 +39,9 @@ def follow_up_table(
         if flags.any():
             i = int(flags.argmax())
             said = fault.format(events[i], entries[i], exits[i], last_visits[i], event=event)
-            count = f" That holds for {plural(int(flags.sum()), 'unit')}." * (flags.sum() > 1)
-            raise TorchmixError(f"For {unit_name(table, i)}, {said}.{count} {remedy}")
+            count = int(flags.sum())
+            others = f" That holds for {count:,} units." * (count > 1)
+            raise TorchmixError(f"For {unit_name(table, i)}, {said}.{others} {remedy}")
 
     refuse(
         ~np.isnan(events) & (events != 0) & (events != 1),

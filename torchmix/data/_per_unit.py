@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -38,15 +39,20 @@ def per_unit(table: Table, name: str, role: str, remedy: str) -> np.ndarray:
     raise TorchmixError(f"The {role} {name!r} varies within {unit_name(table, unit)}. {remedy}")
 
 
-def numbers_per_unit(table: Table, name: str, role: str, remedy: str) -> np.ndarray:
-    """As `per_unit`, for a column that must hold finite numbers or nothing."""
+def numbers_per_unit(
+    table: Table, name: str, role: str, remedy: str, words: Mapping[str, float] | None = None
+) -> np.ndarray:
+    """As `per_unit`, for a column that must hold finite numbers, one of the `words`, or nothing."""
     found = per_unit(table, name, role, remedy)
-    numbers = pd.to_numeric(pd.Series(found), errors="coerce").to_numpy(float)
+    cells = pd.Series(found)
+    if words and found.dtype == object:
+        cells = cells.map(lambda cell: words.get(str(cell).lower(), cell))
+    numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float)
     if (bad := ~pd.isna(found) & ~np.isfinite(numbers)).any():
         unit = int(bad.argmax())
         raise TorchmixError(
             f"The {role} {name!r} of {unit_name(table, unit)} is {str(found[unit])[:40]!r}. "
-            "Give a finite number."
+            + (remedy if words else "Give a finite number.")
         )
     return numbers
 

@@ -22,7 +22,7 @@ def leading_rows(table: pd.DataFrame) -> pd.DataFrame:
     chosen = table[table["best"]]
     own = table["model"] == chosen["model"].item()
     doubtful = table["look_alikes"] | (table["singular"] > 0)
-    others = table[~own].assign(doubtful=doubtful).sort_values(["doubtful", "bic"])
+    others = table.assign(doubtful=doubtful)[~own].sort_values(["doubtful", "bic"])
     rivals = others.drop_duplicates("model").sort_values("bic")
     rows = pd.concat([chosen, rivals, table[own & ~table["best"]]])
     flags = [

@@ -12,15 +12,21 @@ from matplotlib.ticker import MaxNLocator
 from .._core.errors import one_of
 from .._core.files import PathLike
 from ..analysis._result import Analysis
+from ..meaning._sections import Sections
+from ..mixture._density import MixtureDensity
+from ..mixture._margins import events
+from ..results._by_outcome import having, measured
 from ..results._fit import Fit
 from ..results._outcome_scale import has_categories, has_transform
 from ..selection._select import Selection
 from ._analysis import comparison, splits
 from ._heatmap import heatmap
+from ._meaning import plot_enrichment, relations
 from ._outcome import categories, transform
 from ._profiles import profiles
 from ._residuals import residuals
-from ._style import COLORS, MARKERS, line_style, new_figure, saved, text, tidy
+from ._style import COLORS, MARKERS, Canvas, in_rows, line_style, new_figure, saved, text, tidy
+from ._survival import survival
 
 _TITLES = {
     "bic": "BIC",
@@ -71,14 +77,28 @@ def history(fit: Fit) -> Figure:
     return figure
 
 
-KINDS = {
-    "profiles": profiles,
-    "heatmap": heatmap,
+def _of_outcomes(
+    draw: Callable[[Fit, Canvas], None],
+    wanted: Callable[[MixtureDensity], bool] = lambda density: True,
+) -> Callable[[Fit], Figure]:
+    """A row for each measured outcome that has what is `wanted`."""
+
+    def figure(fit: Fit) -> Figure:
+        names = having(measured(fit._density), wanted)
+        return in_rows({name: partial(draw, fit._views[name]) for name in names})
+
+    return figure
+
+
+KINDS: dict[str, Callable[[Fit], Figure]] = {
+    "profiles": _of_outcomes(profiles),
+    "heatmap": _of_outcomes(heatmap),
     "certainty": certainty,
-    "residuals": residuals,
+    "residuals": _of_outcomes(residuals),
     "history": history,
-    "categories": categories,
-    "transform": transform,
+    "categories": _of_outcomes(categories, has_categories),
+    "transform": _of_outcomes(transform, has_transform),
+    "survival": lambda fit: in_rows({"": partial(survival, fit)}),
 }
 
 
@@ -87,21 +107,28 @@ def plot_fit(fit: Fit, kind: str, path: PathLike | None) -> Figure:
 
 
 def report_figures(
-    fit: Fit, selection: Selection | None, analysis: Analysis | None = None
+    fit: Fit, selection: Selection | None, analysis: Analysis | None, sections: Sections
 ) -> dict[str, Callable[[], Figure]]:
     """The figures that the report shows, by name."""
-    names = ["profiles"]
-    names += ["heatmap", "residuals"] * (fit._table is not None)
+    with_data = fit._table is not None
+    names = ["profiles", *["heatmap", "residuals"] * with_data] * bool(fit._views)
     names += ["categories"] * has_categories(fit._density)
     names += ["transform"] * has_transform(fit._density)
-    figures = {name: partial(KINDS[name], fit) for name in (*names, "certainty")}
+    names += ["survival"] * bool(with_data and events(fit._density))
+    figures: dict[str, Callable[[], Figure]] = {
+        name: partial(KINDS[name], fit) for name in (*names, "certainty")
+    }
     if analysis is not None and len(analysis.table) > 1:
         figures["selection"] = partial(comparison, analysis)
     if analysis is not None and analysis._labels.shape[1] > 1:
         figures["splits"] = partial(splits, analysis)
     if selection is not None and len(selection.table) > 1:
         figures["selection"] = partial(plot_selection, selection, None)
-    return dict(figures)
+    if sections.characteristics:
+        figures["characteristics"] = partial(relations, list(sections.characteristics.values()))
+    if sections.enrichment is not None:
+        figures["enrichment"] = partial(plot_enrichment, sections.enrichment)
+    return figures
 
 
 def plot_selection(selection: Selection, path: PathLike | None) -> Figure:

@@ -8,12 +8,11 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from ..data._table import CELL, POINT, TIME, Table
 from ..results._fit import Fit
 from ._excerpt import choose_units, sample_values, value_title
-from ._style import new_figure, text
+from ._style import Canvas, text
 
 _ROWS = 800
 _BINS = 40
@@ -45,7 +44,7 @@ def _columns(fit: Fit, table: Table, values: pd.DataFrame) -> tuple[Any, Any, st
     return column, np.arange(column.max() + 1), "value number"
 
 
-def heatmap(fit: Fit) -> Figure:
+def heatmap(fit: Fit, canvas: Canvas) -> None:
     table, values = sample_values(fit, choose_units(fit, _ROWS, each=False))
     column, names, title = _columns(fit, table, values)
     low, high = np.nanquantile(values["value"], [0.02, 0.98])
@@ -55,7 +54,7 @@ def heatmap(fit: Fit) -> Figure:
         low = -high
     else:
         colors = mpl.colormaps["cividis"].with_extremes(bad="white")
-    figure = new_figure(9, 6)
+    figure = canvas(9, 4 if len(fit._density.whole.outcomes) > 1 else 6)
     grid = figure.subplots(1, 2, sharey=True)
     cells = values.assign(column=column).groupby(["unit", "column"])
     labels = values.groupby("unit")["component"].first()
@@ -77,7 +76,8 @@ def heatmap(fit: Fit) -> Figure:
     middles = positions.groupby("component")["index"].agg(["mean", "size"])
     middles = middles[middles["size"] > len(labels) / 80]
     grid[0].set_yticks(middles["mean"], middles.index.astype(str))
-    sampled = f" ({len(labels):,} sampled units)" if len(labels) < fit._scores.n_units else ""
+    sampled = (
+        f" ({len(labels):,} sampled units)" if len(labels) < (fit._scores.labels >= 0).sum() else ""
+    )
     grid[0].set_ylabel("cluster" + sampled)
     figure.colorbar(image, ax=list(grid), shrink=0.6, label=value_title(fit), extend="both")
-    return figure

@@ -2,11 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._core.errors import listing, plural
 from ..components._quadrature import Quadrature
 from ..io._cells import label
+from ..mixture._margins import margins
 from ..results._fit import Fit
 from ..selection._select import Selection
+
+
+def _step(step: dict[str, Any]) -> str:
+    if step["step"] == "log":
+        return f"Values were transformed to log{step['base']:g}(x + {step['pseudocount']:g})."
+    if step["step"] == "omit":
+        return f"The values at {listing(map(label, step['points']))} were left out."
+    return "Each unit was standardised to mean 0 and standard deviation 1."
 
 
 def methods(fit: Fit, selection: Selection | None) -> str:
@@ -18,17 +29,17 @@ def methods(fit: Fit, selection: Selection | None) -> str:
         f"The data were {plural(scores.n_units, 'unit')} with "
         f"{plural(scores.n_values, 'observed value')}."
     ]
-    for step in fit._density.frozen.steps:
-        if step["step"] == "log":
-            sentences.append(
-                f"Values were transformed to log{step['base']:g}(x + {step['pseudocount']:g})."
-            )
-        elif step["step"] == "omit":
-            sentences.append(f"The values at {listing(map(label, step['points']))} were left out.")
-        else:
-            sentences.append("Each unit was standardised to mean 0 and standard deviation 1.")
+    for name, margin in margins(fit._density).items():
+        sentences += [f"{name}: " * bool(name) + _step(step) for step in margin.frozen.steps]
+    if (weighting := fit._density.frozen.weighting) is not None:
+        scaled = ", scaled to mean one, in a pseudo-likelihood" * fit._sampled
+        sentences.append(f"Units had the {weighting.kind} weights {weighting.column!r}{scaled}.")
     algorithm = "classification EM" if settings["classification"] else "EM"
     sentences.append(f"The finite mixture {fit.model!r} was fitted by {algorithm}.")
+    if len(fit._density.outcomes) > 1:
+        sentences.append("Given the component, a unit's outcomes were taken as independent.")
+    if fit._density.delayed:
+        sentences.append("The likelihood is conditional on having had no event before the entry.")
     if len(fit.smoothing.columns):
         sentences.append(
             "Smoothing parameters that were not fixed maximise each component's marginal "
@@ -61,7 +72,8 @@ def methods(fit: Fit, selection: Selection | None) -> str:
         sentences.append(
             f"The number of components was chosen by {name} from {tried.min()} to {tried.max()}."
         )
-    sentences.append("Standard errors are from the observed information (Louis's identity).")
+    source = "a sandwich around " * fit._sampled + "the observed information (Louis's identity)"
+    sentences.append(f"Standard errors are from {source}.")
     others = ", ".join(
         f"{name} {version}" for name, version in versions.items() if name != "torchmix"
     )

@@ -8,20 +8,19 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from .._core.errors import plural
 from ..results._fit import Fit
 from ..results._outcome_scale import transform_band
 from ._excerpt import curve_axis, value_title
-from ._style import line_style, new_figure, text, tidy
+from ._style import Canvas, line_style, text, tidy
 
 _PANELS = 36
 _COLUMNS = 4
 _NAMED = 12  # categories in a legend
 
 
-def categories(fit: Fit) -> Figure:
+def categories(fit: Fit, canvas: Canvas) -> None:
     axis = curve_axis(fit, bands=False)
     rows = axis.curves[axis.curves["component"] == 0].reset_index(drop=True)
     table = fit.category_probabilities(rows.drop(columns=["component", "mean", "x", "line"]))
@@ -35,7 +34,7 @@ def categories(fit: Fit) -> Figure:
     shown = panels[:_PANELS]
     columns = min(len(shown), _COLUMNS if len(shown) != _COLUMNS + 2 else 3)
     height = math.ceil(len(shown) / columns)
-    figure = new_figure(max(2.7 * columns, 4.5) + 1.3, max(2.1 * height, 3.0) + 0.6)
+    figure = canvas(max(2.7 * columns, 4.5) + 1.3, max(2.1 * height, 3.0) + 0.6)
     grid = figure.subplots(height, columns, sharex=True, sharey=True, squeeze=False).ravel()
     colors = mpl.colormaps["cividis"](np.linspace(0, 1, len(names)))
     for axes, (k, line, x, of_component) in zip(grid, shown, strict=False):
@@ -53,7 +52,6 @@ def categories(fit: Fit) -> Figure:
     note = f" (the first {_PANELS} of {len(panels)} panels)" * (len(panels) > _PANELS)
     figure.supxlabel(text(axis.title) + note, fontsize=10)
     figure.supylabel("probability for a typical unit", fontsize=10)
-    return figure
 
 
 def _stack(
@@ -69,9 +67,9 @@ def _stack(
     axes.set_ylim(0, 1)
 
 
-def transform(fit: Fit) -> Figure:
+def transform(fit: Fit, canvas: Canvas) -> None:
     table = transform_band(fit._density, fit._uncertainty_if_any())
-    figure = new_figure(5.5, 3.8)
+    figure = canvas(5.5, 3.8)
     axes = figure.subplots()
     by_group = table.groupby("first_component")
     for i, (first, own) in enumerate(by_group):
@@ -85,4 +83,3 @@ def transform(fit: Fit) -> Figure:
     axes.set(xlabel=value_title(fit), ylabel="transformed, to the same mean and sd")
     axes.legend(frameon=False, fontsize=8)
     tidy(axes)
-    return figure

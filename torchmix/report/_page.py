@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from PIL import Image
 from .._core.errors import TorchmixWarning
 from .._core.files import PathLike, atomic
 from ..analysis._result import Analysis
+from ..meaning._enrichment import Enrichment
+from ..meaning._sections import Sections, Wishes
 from ..results._fit import Fit
 from ..results._summary import facts
 from ..selection._select import Selection
@@ -112,20 +115,54 @@ def _units(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _characteristics(sections: Sections) -> dict[str, Any] | None:
+    """A row for each variable or level, and a column for each class."""
+    if not sections.characteristics:
+        return None
+    table = sections.characteristics_table()
+    cells = table["estimate"].map(_cell) + " (" + table["std_error"].map("{:.2g}".format) + ")"
+    keys = [table["variable"], table["level"]]
+    wide = cells.groupby([*keys, table["component"]], sort=False).first().unstack(sort=False)
+    wide = wide.add_prefix("cluster ").reset_index()
+    tests = wide["variable"].map(table.groupby("variable")["p_value"].first())
+    return _table(wide.assign(p=tests.mask(wide["variable"].duplicated())))
+
+
+def _enriched(found: Enrichment | None) -> dict[str, Any] | None:
+    if found is None:
+        return None
+    table = found.table[found.table["significant"]].rename(columns={"component": "cluster"})
+    table = table.assign(description=table["description"].str[:200], set=table["set"].str[:200])
+    columns = ["cluster", "set", "description", "overlap", "set_size", "fold", "q_value"]
+    return {"account": found._account, **_table(table[columns])}
+
+
+def report(
+    fit: Fit,
+    path: PathLike,
+    selection: Selection | None,
+    analysis: Analysis | None,
+    describe: Sequence[str],
+    gene_sets: Any,
+) -> Path:
+    sections = Wishes.of(describe, gene_sets).sections(fit)
+    figures = report_figures(fit, selection, analysis, sections)
+    images = {name: as_image(rendered(draw())) for name, draw in figures.items()}
+    return write_report(fit, path, selection, analysis, sections, images)
+
+
 def write_report(
     fit: Fit,
     path: PathLike,
     selection: Selection | None,
-    analysis: Analysis | None = None,
-    images: dict[str, str] | None = None,
+    analysis: Analysis | None,
+    sections: Sections,
+    images: dict[str, str],
 ) -> Path:
-    """`images` holds `report_figures`, if they have been rendered already."""
+    """`images` holds `report_figures`, rendered."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TorchmixWarning)  # the table's notes say the same
         parameters = fit.parameters()
-    if images is None:
-        figures = report_figures(fit, selection, analysis)
-        images = {name: as_image(rendered(draw())) for name, draw in figures.items()}
     failed = [] if fit._table is None else fit.check().query("not passed")["check"].tolist()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchmix.report", "."),
@@ -138,8 +175,10 @@ def write_report(
         n_components=fit.n_components,
         n_ids=len(fit._ids),
         facts=facts(fit._overview()),
-        notes=fit.warnings + (selection.warnings if selection is not None else []),
+        notes=fit.warnings + (selection.warnings if selection is not None else []) + sections.notes,
         images=images,
+        characteristics=_characteristics(sections),
+        enrichment=_enriched(sections.enrichment),
         headline=None if analysis is None else analysis._headline,
         reasons=[] if analysis is None else analysis.reasons,
         failed=failed,

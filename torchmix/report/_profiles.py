@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
 from .._core.errors import plural
 from ..results._fit import Fit
@@ -22,17 +22,18 @@ from ._excerpt import (
     sample_values,
     value_title,
 )
-from ._style import COLORS, line_style, new_figure, text, tidy
+from ._style import COLORS, Canvas, line_style, text, tidy
 
 _PANELS = 48
 _LINES = 120
 
 
-def profiles(fit: Fit) -> Figure:
+def profiles(fit: Fit, canvas: Canvas) -> None:
     count = min(fit.n_components, _PANELS)
-    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 6)
+    in_one_row = count <= 3 or bool(fit._density.whole.outcomes)
+    columns = min(count if in_one_row else math.ceil(math.sqrt(count)), 6)
     rows = math.ceil(count / columns)
-    figure = new_figure(max(2.7 * columns, 4.5) + 0.5, max(2.1 * rows, 3.0) + 0.6)
+    figure = canvas(max(2.7 * columns, 4.5) + 0.5, max(2.1 * rows, 3.0) + 0.6)
     grid = _panels(figure, rows, columns)
     axis = curve_axis(fit, bands=True)
     values = None
@@ -99,10 +100,9 @@ def profiles(fit: Fit) -> Figure:
     )
     figure.supxlabel(text(axis.title) + note, fontsize=10)
     figure.supylabel(value_title(fit), fontsize=10)
-    return figure
 
 
-def _panels(figure: Figure, rows: int, columns: int) -> np.ndarray:
+def _panels(figure: FigureBase, rows: int, columns: int) -> np.ndarray:
     """Axes with shared limits, which are left for the caller to scale once all are filled."""
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for axes in grid:

@@ -6,25 +6,24 @@ from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..analysis._residuals import Comparison, Residuals, clipped
 from ..results._fit import Fit
-from ._style import COLORS, new_figure, text, tidy
+from ._style import COLORS, Canvas, text, tidy
 
 _SHARES = np.concatenate([[0.002, 0.005], np.linspace(0.01, 0.99, 33), [0.995, 0.998]])
 _LAGS = 6
 _BINS = 12
 
 
-def residuals(fit: Fit) -> Figure:
+def residuals(fit: Fit, canvas: Canvas) -> None:
     comparison: Comparison = fit._comparison
     observed = comparison.observed
-    figure = new_figure(10, 3.3)
-    shape, memory, spread = figure.subplots(1, 3)
+    figure = canvas(10, 3.3)
+    shape, memory, spread = grid = figure.subplots(1, 3)
     if not len(observed.unit):
-        return figure
+        return
 
     def quantiles(each: Residuals) -> np.ndarray:
         return np.quantile(each.scaled, _SHARES) if len(each.unit) else _SHARES * np.nan
@@ -51,10 +50,9 @@ def residuals(fit: Fit) -> Figure:
     frozen = fit._density.frozen
     name = "column" if frozen.names.time is None else frozen.title(frozen.names.time)
     spread.set(xlabel=text(name), ylabel="root mean square")
-    for axes, title in zip(figure.axes, ("Shape", "Dependence", "Spread"), strict=True):
+    for axes, title in zip(grid, ("Shape", "Dependence", "Spread"), strict=True):
         axes.set_title(title, fontsize=9, loc="left")
         tidy(axes)
-    return figure
 
 
 def _compare(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.image import imsave
 
 from .._core.errors import one_of
@@ -34,6 +35,32 @@ class Picture(Figure):
 
 def new_figure(width: float, height: float) -> Picture:
     return Picture(figsize=(width, height), layout="constrained")
+
+
+Canvas = Callable[[float, float], FigureBase]  # makes room of that width and height
+
+
+def in_rows(rows: Mapping[str, Callable[[Canvas], object]]) -> Picture:
+    """One figure of several, each under its title, if it has one. A lone one is the figure."""
+    figure = new_figure(1, 1)
+    sizes = []
+    grid = figure.add_gridspec(len(rows), 1) if len(rows) > 1 else None
+    for row, (title, draw) in enumerate(rows.items()):
+        part = figure if grid is None else figure.add_subfigure(grid[row])
+
+        def canvas(width: float, height: float, part: FigureBase = part) -> FigureBase:
+            sizes.append((width, height))
+            return part
+
+        draw(canvas)
+        if title and grid is not None:
+            heading = " · ".join(filter(None, [text(title), part.get_suptitle()]))
+            part.suptitle(heading, fontsize=10, fontweight="bold", x=0.01, ha="left")
+    widths, heights = zip(*sizes, strict=True)
+    if grid is not None:
+        grid.set_height_ratios(heights)
+    figure.set_size_inches(max(widths), sum(heights))
+    return figure
 
 
 def text(value: Any, most: int = 40) -> str:

@@ -331,7 +331,8 @@ class Fit(Prediction):
     ) -> pd.DataFrame:
         """Of an `Ordinal` outcome, for a typical unit, at the rows of `curves` in long form."""
         models = having(measured(self._density), has_categories)
-        return stacked(at_each(models, at, lambda own, at: category_probabilities(own, times, at)))
+        found = at_each(models, at, lambda own, at: category_probabilities(own, times, at))
+        return stacked(found, named=len(measures(self._density)) > 1)
 
     def predict(self, data: Profiles, *, preprocess: bool = True) -> Prediction:
         """Assign units, after repeating any `log` and `standardize` that they still lack.
@@ -359,7 +360,7 @@ class Fit(Prediction):
         table = self._data(data)
         models = having(measured(self._density), _effects.has_effects).items()
         found = {name: _effects.random_effects(own, table_for(own, table)) for name, own in models}
-        return stacked(found, named=len(self._views) > 1)
+        return stacked(found, named=len(measures(self._density)) > 1)
 
     def trajectories(self, data: Profiles | None = None, times: Any = None) -> pd.DataFrame:
         """Each unit's own course, at its visits and at any further `times`.
@@ -405,9 +406,7 @@ class Fit(Prediction):
         them. `gene_sets` are those of `tm.enrichment`.
         """
         page = import_module("torchmix.report._page")
-        return page.write_report(
-            self, path, selection, meaning=page.Meaning.of(self, describe, gene_sets)
-        )
+        return page.report(self, path, selection, None, describe, gene_sets)
 
     def save(self, path: PathLike, *, include_data: bool | None = None) -> Path:
         """Write the fit for `torchmix.load`. By default with the data, up to 5 million values."""

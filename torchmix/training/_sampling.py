@@ -85,16 +85,17 @@ def _with_events(
     """Risks with one exit time, of which the first to strike ends the follow-up and the visits."""
     follow_ups = [own.layout.table for own in risks.values()]
     usable = np.array([own.layout.counts > 0 for own in risks.values()])
+    followed = np.asarray(usable.any(0))
     before = np.array([own.values.cpu().numpy() for own in follow_ups])
     exits = follow_ups[0].column(TIME)
-    ends = _censoring(follow_ups[0], (before == 1).any(0), usable.any(0), generator)
+    ends = _censoring(follow_ups[0], (before == 1).any(0), followed, generator)
     times = np.array(
         [
             _event_times(Margin(density, name), own, labels, ends, generator)
             for name, own in risks.items()
         ]
     )
-    exits = np.where(usable.any(0), np.minimum(ends, times.min(0)), exits)
+    exits = np.where(followed, np.minimum(ends, times.min(0)), exits)
     struck = times <= exits
     survival = events(density)[next(iter(risks))]
     table = with_unit_column(table, survival.time, exits)

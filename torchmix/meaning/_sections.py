@@ -1,0 +1,69 @@
+"""What a report adds on request: the classes' characteristics, and their gene sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from .._core.errors import TorchmixError
+from ..data._table import Table
+from ..io._gene_sets import GeneSets, gene_sets_from
+from ..results._fit import Fit
+from ._enrichment import Enrichment, enrichment, match
+from ._relate import Relation, of_outcomes
+from ._variables import Variables, as_columns, column_of
+
+
+@dataclass(frozen=True)
+class Sections:
+    characteristics: dict[str, Relation] = field(default_factory=dict)
+    enrichment: Enrichment | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def characteristics_table(self) -> pd.DataFrame:
+        tables = [
+            own.table.assign(variable=name, p_value=own.test.p_value)
+            for name, own in self.characteristics.items()
+        ]
+        table = pd.concat(tables, ignore_index=True)
+        table["level"] = table["level"].fillna("") if "level" in table else ""
+        keys = ["variable", "level", "component"]
+        return table[[*keys, *(name for name in table if name not in keys)]]
+
+
+@dataclass(frozen=True)
+class Wishes:
+    describe: list[str]
+    gene_sets: GeneSets | None
+
+    @classmethod
+    def of(cls, describe: Sequence[str] | str, gene_sets: Any) -> Wishes:
+        names = [describe] if isinstance(describe, str) else list(dict.fromkeys(describe))
+        return cls(names, None if gene_sets is None else gene_sets_from(gene_sets))
+
+    def check(self, table: Table) -> None:
+        """Refuse before the fit what would be refused after it."""
+        for name in self.describe:
+            as_columns(column_of(table, name), name)
+        if self.gene_sets is not None:
+            match(table.units.index, self.gene_sets)
+
+    def sections(self, fit: Fit) -> Sections:
+        """What this fit's classes do not allow becomes a note, so that the rest is not lost."""
+        if self.describe:
+            self.check(fit._data(None))
+        notes = []
+        relations = {}
+        try:
+            if self.describe:
+                found = of_outcomes(Variables(fit), self.describe, 0.95)
+                relations = dict(zip(self.describe, found, strict=True))
+        except TorchmixError as reason:
+            notes.append(f"The classes' characteristics could not be given. {reason}")
+        notes += [note for relation in relations.values() for note in relation.warnings]
+        enriched = None if self.gene_sets is None else enrichment(fit, self.gene_sets)
+        notes += enriched.warnings if enriched else []
+        return Sections(relations, enriched, list(dict.fromkeys(notes)))
