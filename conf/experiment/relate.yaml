@@ -2,13 +2,13 @@
 # Bias and coverage of tm.relate, and of hard labels, at relative entropies of 0.5, 0.7 and 0.9.
 name: relate
 forms:
-  full: {datasets: 300, separations: "1.7,2.35,3.4"}
-  quick: {datasets: 1, separations: "2.35"}
+  full: {datasets: 300, separations: "1.65,2.2,3.05"}
+  quick: {datasets: 1, separations: "2.2"}
 
 study:
   _target_: experiments.studies.relate.recover
   units: 1000
-  separation: 2.35
+  separation: 2.2
   datasets: ${forms.${form}.datasets}
 
 summary:
