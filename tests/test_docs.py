@@ -31,6 +31,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     with torch.random.fork_rng([]):
         for example in examples(page):
             exec(compile(example, page.name, "exec"), names)
+    if page.stem.startswith("example"):
+        shown = re.findall(r"!\[.*\]\((.*)\)", page.read_text())
+        assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
     assert any(isinstance(value, (tm.Fit, tm.Profiles)) for value in names.values())
 
 

@@ -2,8 +2,8 @@
 # Dropout that depends on the class: bias and coverage of the joint model and of the plain one.
 name: dropout
 forms:
-  full: {datasets: 150, repeats: "0,1"}
-  quick: {datasets: 1, repeats: "0"}
+  full: {datasets: 300, patients: "500,2000"}
+  quick: {datasets: 1, patients: "500"}
 
 study:
   _target_: experiments.studies.dropout.compare
@@ -11,11 +11,11 @@ study:
   datasets: ${forms.${form}.datasets}
 
 summary:
-  by: [parameter, model]
+  by: [parameter, model, study.patients]
   values: [covered, error, std_error]
 
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      repeat: ${forms.${form}.repeats}
+      study.patients: ${forms.${form}.patients}

@@ -25,11 +25,11 @@ def survival(fit: Fit, canvas: Canvas) -> None:
             )
             axes.plot(expected, linewidth=1.8, label=f"cluster {k}", **line_style(k))
         start = curves[0].expected.index[0]
-        given = f", of those without it at {start:.4g}" * bool(start)
-        axes.set_title(f"Free of {text(event)}{given}", fontsize=9, loc="left")
+        given = f", given none by {start:.4g}" * bool(start)
+        axes.set_title(f"Event: {text(event)}{given}", fontsize=9, loc="left")
         axes.set(xlabel=text(group.time), ylim=(0, 1.02))
         tidy(axes)
-    grid[0].set_ylabel("probability")
+    grid[0].set_ylabel("probability of no event")
     steps = mpl.lines.Line2D([], [], color="0.5", linewidth=0.9, label="Kaplan–Meier")
     handles = [*grid[0].get_legend_handles_labels()[0], steps]
     figure.legend(handles=handles, loc="outside right center", frameon=False, fontsize=8)
