@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import lightning
 import numpy as np
@@ -187,6 +188,13 @@ def test_a_device_without_float64_is_refused_with_the_remedy():
     module.trainer.strategy._root_device = torch.device("mps")
     with pytest.raises(tm.TorchmixError, match="accelerator='cpu'"):
         module.setup("fit")
+
+
+def test_more_processes_than_units_to_predict_are_refused():
+    served = ProfilesDataModule(dataset("grid")[0][:1])
+    served.trainer = SimpleNamespace(world_size=2)
+    with pytest.raises(tm.TorchmixError, match="more processes than units"):
+        served.predict_dataloader()
 
 
 def test_the_estimator_in_scikit_learn():

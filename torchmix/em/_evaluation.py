@@ -94,14 +94,14 @@ class Evaluation:
         return ((block, self.log_joint(block)[0]) for block in self.problem.blocks(by_value))
 
 
-def all_log_joints(problem: Problem) -> Tensor:
+def all_log_joints(problem: Problem, phase: Phase | None = None) -> Tensor:
     """[S, K, units]; 0 for the units that cannot be used."""
     density = problem.density
     shape = density.starts, density.n_components, len(problem.dataset.layout.counts)
     found = density.like.new_zeros(shape)
 
     def fill() -> Tensor:
-        for block, joint in Evaluation(problem).log_joints():
+        for block, joint in Evaluation(problem, phase).log_joints():
             found[..., block.index] = joint.to(found.dtype)
         return found
 

@@ -15,26 +15,29 @@ from ..em._evaluation import all_log_joints
 from ..em._hem import update
 from ..em._problem import Problem
 from ..em._start import by_block, start_from
+from ..em._state import State
 from ..mixture._singular import floored_directions
 from ..solvers._base import Phase
 
 _STEPS = 2  # of EM for a newcomer, after the first fit to its members
 _LEAST_MEMBERS = 2.0
+_HOLDING = Phase(refresh=True, holding=True)
 
 
 def best_newcomers(
-    problem: Problem, log_likelihoods: Tensor, members: Tensor, count: int
+    problem: Problem, best: State, log_likelihoods: Tensor, members: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """The `count` that gain most: their responsibilities [count, n], and the component of each.
 
     Args:
-        log_likelihoods: [n], of the best fit.
+        best: The fit, whose `held` parameters the newcomers keep.
+        log_likelihoods: [n], of that fit.
         members: [S, K, n], the units from which each newcomer starts.
     """
-    start_from(problem, members, len(members))
+    start_from(problem, members, len(members), holding=best)
     for step in range(_STEPS + 1):
         if step:
-            update(problem, e_step(problem, Phase(refresh=True), initial=by_block(members)))
+            update(problem, e_step(problem, _HOLDING, initial=by_block(members)))
         gains, members = _beside(problem, log_likelihoods, members.mean(-1, keepdim=True))
     spikes = floored_directions(problem.density)
     sound = (spikes <= spikes.min()) & ~problem.mixing.noise & (members.sum(-1) > _LEAST_MEMBERS)
@@ -42,8 +45,8 @@ def best_newcomers(
     members = members.flatten(0, 1).nan_to_num()
     chosen = []
     for _ in range(count):
-        chosen.append(best := gains.argmax())
-        shared = torch.minimum(members, members[best]).sum(-1)
+        chosen.append(leader := gains.argmax())
+        shared = torch.minimum(members, members[leader]).sum(-1)
         gains = gains.masked_fill(shared >= members.sum(-1) / 2, -torch.inf)
     return members[torch.stack(chosen)], torch.stack(chosen) % problem.density.n_components
 
@@ -53,7 +56,11 @@ def _beside(problem: Problem, log_likelihoods: Tensor, shares: Tensor) -> tuple[
     mixing = problem.mixing
     mixing.put("logits", torch.zeros_like(mixing.logits))
     shares = shares.double().clamp(1e-12, 0.9)
-    odds = all_log_joints(problem).sub_(log_likelihoods).add_(shares.logit() - mixing.log_weights())
+    odds = (
+        all_log_joints(problem, _HOLDING)
+        .sub_(log_likelihoods)
+        .add_(shares.logit() - mixing.log_weights())
+    )
     odds = odds.to(problem.dtype)
     gains = softplus(odds).add_((-shares).log1p())
     if (weights := problem.dataset.weights) is not None:

@@ -136,7 +136,10 @@ class Search:
         if not tried:
             return proposals
         places = places_to_try(joint, density, self.seeder, generator)
-        members, homes = best_newcomers(self.problem, joint.logsumexp(0), places, tried)
+        assert self.best is not None
+        members, homes = best_newcomers(
+            self.problem, self.best.state, joint.logsumexp(0), places, tried
+        )
         informed = with_newcomers(joint, density, members, homes, generator)
         return torch.cat([informed.to(proposals.dtype), proposals])
 
