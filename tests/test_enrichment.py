@@ -81,9 +81,17 @@ def test_few_matches_show_ids_from_each_side():
         tm.enrichment(clustered(), {"a": ["ENSG1"]})
 
 
+def test_a_repeated_gene_counts_once():
+    values = clustered().data.values[:40]
+    ids = [*(f"G{i}" for i in range(20)), *(f"G{i}#2" for i in range(20))]
+    result = fit(tm.Mixture(tm.Gaussian(1)), tm.Profiles.from_matrix(values, ids=ids))
+    with pytest.warns(tm.TorchmixWarning, match="20 repeats did not"):
+        assert tm.enrichment(result, {"a": ids[:20]}).table["cluster_size"].tolist() == [20]
+
+
 def test_untidy_files_are_read_alike():
     expected = tm.enrichment(clustered(), gmt({"é": ["G1", "G2"], "b": ["G3"]})).table
-    text = "é\tabout\tG1 \t G2\tG1\t\t\r\n\r\nb\tabout\tG3\t"
+    text = "é\tabout\tG1 \t G2\tG1\t\t\r\n\r\nb\tabout\tG3\xa0"
     for content in (text.encode("utf-8-sig"), text.encode("utf-16"), gzip.compress(text.encode())):
         Path("other.gmt").write_bytes(content)
         assert tm.enrichment(clustered(), "other.gmt").table.equals(expected)
@@ -94,6 +102,7 @@ def test_untidy_files_are_read_alike():
     [
         ("a\t\tG1\nb,about,G1,G2\n", "Line 2 of sets.gmt is no gene set: 'b,about"),
         ("a\tabout\t\t\n", "Line 1 .* at least one gene"),
+        ("a\tabout\tG1 G2 G3\n", "Line 1 .* separated by tabs"),
         ("\tabout\tG1\n", "Line 1 .* needs a name"),
         ("a\t\tG1\n\na\t\tG2\n", "Lines 1 and 3 .* 'a'"),
         ("\n", "no gene set|empty"),

@@ -176,3 +176,64 @@ def test_the_report_describes_the_classes(tmp_path):
 def test_bad_questions_are_refused(question, message):
     with pytest.raises(tm.TorchmixError, match=message):
         tm.relate(fitted(), **question)
+
+
+def test_the_test_of_proportions_holds_its_size_with_a_small_class():
+    rng = np.random.default_rng(1)
+    labels = np.repeat([0, 1, 2], [200, 80, 20])
+    data = tm.Profiles.from_matrix(rng.normal(2.5 * labels[:, None], 1, (300, 4)))
+    result = fit(MODEL, data, labels)
+    sites = (pd.DataFrame({"v": rng.choice(list("abcdefghij"), 300)}) for _ in range(40))
+    relations = [tm.relate(result, "v", data=own) for own in sites]
+    assert sum(own.test.p_value < 0.05 for own in relations) <= 6
+    assert "p is rough" in relations[0].warnings[-1]
+    rare = tm.relate(result, "v", data=pd.DataFrame({"v": np.arange(300) < 30})).table.iloc[2]
+    wilson = stats.binomtest(0, 20).proportion_ci(method="wilson").high
+    assert [rare["lower"], rare["upper"]] == pytest.approx([0, wilson], abs=0.02)
+
+
+def test_an_outcome_that_is_missing_by_the_clustered_values_stays_unbiased():
+    data = simulate(30_000, 1.7, 0)
+    data.units["outcome"] = data.units["outcome"].where(data.values[:, -1].numpy() < 1)
+    table = tm.relate(fit(MODEL, data, data.units["component"], tol=1e-9), "outcome").table
+    assert ((table["estimate"] - [0, 1, 2]) / table["std_error"]).abs().max() < 3
+
+
+def test_row_numbers_are_not_taken_for_ids():
+    data = fitted().data
+    numbered = tm.Profiles.from_matrix(data.values, ids=np.arange(1, 601))
+    result = fit(MODEL, numbered, data.units["component"].to_numpy())
+    extra = pd.DataFrame({"ID": np.arange(1.0, 601), "v": data.units["outcome"]}).rename_axis(None)
+    with pytest.raises(tm.TorchmixError, match="set_index"):
+        tm.relate(result, "v", data=extra)
+    found = tm.relate(result, "v", data=extra.set_index("ID")).table
+    pd.testing.assert_frame_equal(found, tm.relate(fitted(), "outcome").table)
+
+
+def test_kinds_of_variables_and_empty_noise():
+    data = fitted().data
+    groups = [*MODEL.groups, tm.UniformNoise(max_weight=1e-6)]
+    result = fit(
+        tm.Mixture(*groups, membership="predictor"), data, data.units["component"], tol=1e-8
+    )
+    levels = ["low", "ill", "high"]
+    extra = data.units.assign(
+        kind=pd.Categorical(data.units["kind"], levels, ordered=True),
+        span=pd.to_timedelta(data.units["outcome"], "D"),
+        dose=5.3,
+    )
+    assert tm.relate(result, "kind", data=extra).table["level"].unique().tolist() == levels
+    expected = tm.relate(result, "outcome").table
+    pd.testing.assert_frame_equal(tm.relate(result, "span", data=extra).table, expected)
+    odds = tm.relate(result, predictors="predictor", data=extra)
+    assert odds.table["component"].unique().tolist() == [0, 1]
+    assert "itself uses 'predictor'" in odds.warnings[-1]
+    with pytest.raises(tm.TorchmixError, match="'dose' is the same for every unit"):
+        tm.relate(result, "dose", data=extra)
+
+
+def test_a_column_that_one_class_lacks_costs_the_report_no_other(tmp_path):
+    result = fitted()
+    result.data.units["some"] = result.data.units["outcome"].where(result.labels != 1)
+    page = result.report(tmp_path / "report.html", describe=["some", "event"]).read_text()
+    assert "No unit of component 1 has a value" in page and ">event</td>" in page

@@ -129,6 +129,7 @@ def test_a_class_without_events_is_named(hazard):
         ({"died": "vary"}, "event 'died' varies within unit '5'. Give"),
         ({"exit": "vary"}, "exit time 'exit' varies within unit '5'. Give"),
         ({"x": "vary"}, "covariate 'x' varies within unit '5'"),
+        ({"died": 1, "entry": 50, "exit": 50}, "unit '5', the event 'died' is at the entry"),
         ({"died": 2}, "unit '5', the event 'died' is 2. Code 1"),
         ({"entry": -1.0}, "unit '5'.*negative time"),
         ({"exit": np.inf}, "unit '5' is 'inf'"),
@@ -186,3 +187,50 @@ def test_joint_models_equal_lcmm(name, shared):
     if "dem" in members:
         with pytest.raises(tm.TorchmixError, match="Give landmark="):
             given.risk(5)
+
+
+def test_a_risk_keeps_an_entry_that_is_also_a_covariate():
+    def risks(column):
+        members = {
+            "score": tm.Gaussian(2, LINE),
+            "died": tm.Survival(2, "exit", "entry", shared=column),
+        }
+        data = cohort(visits().eval("copy = entry"), "score")
+        return fit(tm.Mixture(tm.Joint(members)), data, data.units["label"], tol=1e-8).risk(3)
+
+    pd.testing.assert_frame_equal(risks("entry"), risks("copy"))
+
+
+def test_a_far_horizon_gives_the_lifetime_risk():
+    result = fitted("weibull")
+    near, far = (result.risk(h, result.data[:5], landmark=1)["risk"] for h in (200, 1e6))
+    assert far.to_numpy() == pytest.approx(near, abs=1e-3)
+    assert far.sum() == pytest.approx(5)
+
+
+def test_later_visits_take_no_part_in_standardising():
+    members = {"score": tm.Gaussian(2, LINE), "died": tm.Survival(2, "exit")}
+    frame = visits()
+    result = fit(tm.Mixture(tm.Joint(members)), cohort(frame, "score").standardize(), tol=1e-6)
+    early = frame.assign(score=frame["score"].where(frame["time"] <= 4))
+    whole, cut = (result.risk(2, cohort(own, "score"), landmark=4) for own in (frame, early))
+    pd.testing.assert_frame_equal(whole, cut)
+    with pytest.warns(tm.TorchmixWarning, match="standardised with their later visits"):
+        result.risk(2, landmark=4)
+
+
+def test_visits_may_count_time_in_another_way():
+    data = cohort(visits().eval("time = 60 + time"))
+    result = fit(joint(), data, data.units["label"])
+    assert result.log_likelihood == pytest.approx(fitted("weibull").log_likelihood)
+    assert result.model.sample(data).values.isnan().equal(data.values.isnan())
+    assert "died: Left out the follow-up of 13 units with no status" in " ".join(result.warnings)
+    with pytest.raises(tm.TorchmixError, match="Give landmark="):
+        result.risk(2)
+
+
+def test_fits_of_other_follow_up_are_not_tested_against_each_other():
+    longer = cohort(visits().eval("exit = 3 * exit"))
+    larger = fit(joint(membership="x"), longer, longer.units["label"], tol=1e-6)
+    with pytest.raises(tm.TorchmixError, match="different data"):
+        tm.likelihood_ratio_test(fitted("weibull"), larger)

@@ -140,3 +140,13 @@ def test_a_bad_weight_names_its_unit_and_the_remedy(value, kind, message):
     frame.loc[rows, "times"] = pd.Series(frame["time"]) if value is None else value
     with pytest.raises(tm.TorchmixError, match=message):
         cohort(frame).weighted("times", kind)
+
+
+def test_a_selection_warns_of_very_uneven_sampling_weights():
+    rng = np.random.default_rng(0)
+    data = with_column(tm.Profiles.from_matrix(rng.normal(size=(80, 3))), rng.lognormal(0, 2, 80))
+    trainer = tm.EMTrainer(seed=0, starts=2)
+    selection = tm.select(
+        tm.Mixture(tm.Gaussian(1)), data.weighted("times"), components=[1, 2], trainer=trainer
+    )
+    assert "80 units are worth about" in selection.warnings[-1]

@@ -147,10 +147,11 @@ class Weibull(Baseline):
         log_scale = frozen.center - (frozen.pooled + self.level + log_risk) / shape
         scale = log_scale.clamp(-300, 300).exp()
         lower, upper = self._slots["power"].bounds()
-        edge = (self.power <= lower + 1e-9) | (self.power >= upper - 1e-9)
+        flat = self.power <= lower + 1e-9
+        edge = flat | (self.power >= upper - 1e-9)
         return [
             Estimate(["shape"], shape, "log", boundary=self._empty() | edge),
-            Estimate(["scale"], scale, "log", boundary=self._empty()),
+            Estimate(["scale"], scale, "log", boundary=self._empty() | flat),
         ]
 
 

@@ -146,7 +146,8 @@ class Survival(Group, saved_as="Survival"):
 
     def follow_up(self, table: Table, event: str, last_visits: np.ndarray) -> Table:
         covariates = self.rate.covariates()
-        return follow_up_table(table, event, self.time, self.entry, covariates, last_visits)
+        scale = None if self.frozen is None else self.frozen.on_visit_scale
+        return follow_up_table(table, event, self.time, self.entry, covariates, last_visits, scale)
 
     def columns(self) -> list[str]:
         return [ENTRY]
@@ -236,4 +237,4 @@ def _on_one_scale(follow_up: FollowUp, last_visits: np.ndarray) -> bool:
     if not seen.any():
         return False
     shares = (last_visits - follow_up.entry)[seen] / (follow_up.exit - follow_up.entry)[seen]
-    return bool(0.3 < np.quantile(shares, 0.9) < 1.5)
+    return bool(np.quantile(shares, 0.9) > 0.3 and np.median(shares) < 1.01)

@@ -14,9 +14,10 @@ from ._table import Names, Table
 
 ENTRY = "<entry>"
 LAST_VISIT = "<last visit>"
+LANDMARK = "<landmark>"  # a column of the units that censors them all there
 _ROUNDING = 1e-6  # of a time, which may have been computed in two ways
 _STATUS = {"true": 1, "yes": 1, "false": 0, "no": 0}
-_ONE_EACH = "Give each unit one value, the same on all its rows."
+_ONE_TIME = "Give each unit one number on all its rows; for a date, the time since a start."
 
 
 def follow_up_table(
@@ -26,14 +27,26 @@ def follow_up_table(
     entry: str | None,
     covariates: Sequence[str],
     last_visits: np.ndarray,
+    on_visit_scale: bool | None,
 ) -> Table:
-    """Its values are the events, and its times the exits."""
-    remedy = "Give each unit one status on all its rows: 1 if it had the event, and else 0."
-    events = numbers_per_unit(table, event, "event", remedy, _STATUS)
-    exits = numbers_per_unit(table, time, "exit time", _ONE_EACH)
-    entries = np.zeros(len(table))
-    if entry is not None:
-        entries = numbers_per_unit(table, entry, "entry time", _ONE_EACH)
+    """Its values are the events, and its times the exits.
+
+    Visits after an event are refused, unless the visits count time in another way. If that is not
+    known, the censored units show it.
+    """
+    events = entries = np.zeros(len(table))
+    if LANDMARK in table.units:
+        exits = table.units[LANDMARK].to_numpy()
+    else:
+        remedy = "Give each unit one status on all its rows: 1 if it had the event, and else 0."
+        events = numbers_per_unit(table, event, "event", remedy, _STATUS)
+        exits = numbers_per_unit(table, time, "exit time", _ONE_TIME)
+        if entry is not None:
+            entries = numbers_per_unit(table, entry, "entry time", _ONE_TIME)
+    late = last_visits > exits * (1 + _ROUNDING)
+    if on_visit_scale is None:
+        censored = (events == 0) & ~np.isnan(last_visits)
+        on_visit_scale = 2 * late[censored].sum() <= censored.sum()
 
     def refuse(flags: np.ndarray, fault: str, remedy: str) -> None:
         if flags.any():
@@ -59,12 +72,12 @@ def follow_up_table(
         f"Correct {time!r} or {entry!r}, which must be on one scale, or remove the unit.",
     )
     refuse(
-        (events == 1) & (exits == 0),
-        "the event {event!r} is at time 0, before any time at risk",
-        "Give it a small positive time, or remove the unit.",
+        (events == 1) & (exits == entries),
+        "the event {event!r} is at the entry, {1:g}, before any time at risk",
+        "Give it a slightly later exit, or remove the unit.",
     )
     refuse(
-        (events == 1) & (last_visits > exits * (1 + _ROUNDING)),
+        (events == 1) & late & on_visit_scale,
         "a visit at {3:g} is after the event {event!r}, at {2:g}",
         f"Remove the visits after the event, or put {time!r} on the scale of the visits' times.",
     )

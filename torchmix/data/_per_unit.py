@@ -52,7 +52,7 @@ def numbers_per_unit(
         unit = int(bad.argmax())
         raise TorchmixError(
             f"The {role} {name!r} of {unit_name(table, unit)} is {str(found[unit])[:40]!r}. "
-            + (remedy if words else "Give a finite number.")
+            + remedy
         )
     return numbers
 

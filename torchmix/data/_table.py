@@ -149,9 +149,10 @@ class Table:
 
     def unknown(self, name: str) -> TorchmixError:
         known = dict.fromkeys([*self.rows.columns, *self.varying, *self.units.columns])
+        hint = " Covariates of a wide table's samples come from a sample sheet (samples=)."
         return TorchmixError(
-            f"The data have no column {name!r}. They have: {listing(known, 15) or 'none'}. "
-            "Covariates of a wide table's samples come from a sample sheet (samples=)."
+            f"The data have no column {name!r}. They have: {listing(known, 15) or 'none'}."
+            + hint * self.wide
         )
 
     def take(self, positions: np.ndarray | slice) -> Table:

@@ -22,7 +22,7 @@ def with_weights(table: Table, column: str, kind: str) -> Table:
     one_of("kind", kind, [FREQUENCY, SAMPLING])
     if not isinstance(column, str):
         raise TorchmixError("Weights are given by the name of a column of the units.")
-    weights = numbers_per_unit(table, column, "weight", "Give each unit one weight.")
+    weights = numbers_per_unit(table, column, "weight", "Give each unit one finite number.")
     faults = {
         "missing. Fill it in, or remove the unit": np.isnan(weights),
         "{:g}. Give a weight of at least 0, or remove the unit": weights < 0,

@@ -14,7 +14,7 @@ from ..design._joint import layouts_in
 from ..design._layout import Layout
 from ..inference._natural import Natural
 from ..mixture._density import MixtureDensity
-from ..mixture._margins import margins
+from ..mixture._margins import events, margins
 from ..mixture._singular import floored_directions
 from ..results._record import Record
 
@@ -37,11 +37,21 @@ def of_data(density: MixtureDensity, layout: Layout) -> list[str]:
     notes = []
     for (name, margin), own in zip(margins(density).items(), layouts_in(layout), strict=True):
         found = _raw_counts(margin, own.table) + _outliers(margin)
+        if name in events(density):
+            found += _unknown_events(own.table)
+        elif name and layout.table.steps and name not in outcome_names(layout.table):
+            found.append("It was not preprocessed as the outcomes in value=[...] were.")
         notes += [f"{name}: {note}" if name else note for note in found]
     unused = [name for name in outcome_names(layout.table) if name not in density.outcomes]
     if density.outcomes and unused:
         notes.append(f"The Joint has no group for {listing(unused)}, which was not used.")
     return notes
+
+
+def _unknown_events(follow_up: Table) -> list[str]:
+    count = int(follow_up.values.isnan().sum())
+    note = f"Left out the follow-up of {plural(count, 'unit')} with no status. Censored is 0."
+    return [note] * bool(count)
 
 
 def of_search(account: dict[str, int], brief: bool) -> list[str]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._core.errors import TorchmixError
+from ._cells import label
 from ._decode import as_utf8, read_bytes
 
 
@@ -26,7 +28,7 @@ def gene_sets_from(given: Any) -> GeneSets:
     lists = isinstance(given, Mapping) and all(map(_is_list, given.values()))
     if not (lists and given):
         raise TorchmixError("Gene sets are a GMT file, or a dict from each name to a list of ids.")
-    members = [[str(gene) for gene in genes] for genes in given.values()]
+    members = [[label(gene) for gene in genes] for genes in given.values()]
     return GeneSets([str(name) for name in given], [""] * len(given), members)
 
 
@@ -44,9 +46,9 @@ def _read(path: Path) -> GeneSets:
         name, description, rest = (*line.split("\t", 2), "", "")[:3]
         name = name.strip()
         genes = rest.split("\t")
-        if " " in rest or "" in genes:
+        if not (rest.isascii() and " " not in rest and "" not in genes):
             genes = [gene for gene in map(str.strip, genes) if gene]
-        if not (name and genes):
+        if not (name and genes) or (len(genes) == 1 and len(re.split("[ ,;]+", genes[0])) > 2):
             raise TorchmixError(
                 f"Line {number} of {path.name} is no gene set: {line[:40]!r}. Each needs a name, a "
                 "description (which may be empty) and at least one gene, separated by tabs."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import textwrap
 from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -48,7 +49,7 @@ class Enrichment:
         found = self.table[self.table["significant"]]
         columns = ["component", "set", "overlap", "set_size", "fold", "q_value"]
         rows = found[columns][:_SHOWN].to_string(index=False, float_format="{:.3g}".format)
-        return self._account + f"\n{rows}" * bool(len(found))
+        return textwrap.fill(self._account, 96) + f"\n{rows}" * bool(len(found))
 
 
 class Matches(NamedTuple):
@@ -112,7 +113,8 @@ def enrichment(fit: Fit, gene_sets: Any, *, fdr: float = 0.05) -> Enrichment:
         raise TorchmixError("enrichment takes a Fit, such as selection.best or analysis.best.")
     fdr = number("fdr", fdr, 0, 1)
     sets = gene_sets_from(gene_sets)
-    clustered = fit._scores.labels >= 0
+    repeats = _repeats(fit._ids)
+    clustered = (fit._scores.labels >= 0) & ~repeats
     ids = fit._ids[clustered]
     labels = fit._scores.labels[clustered]
     matches = match(ids, sets)
@@ -129,16 +131,29 @@ def enrichment(fit: Fit, gene_sets: Any, *, fdr: float = 0.05) -> Enrichment:
     table["genes"] = _listed(ids.astype(str).to_numpy()[matches.genes], pair, wanted)
     table = table.sort_values("p_value", kind="stable", ignore_index=True)
     notes = [matches.account] * matches.few
+    if repeats.any():
+        notes.append(
+            f"A gene counts by its first row, so {plural(int(repeats.sum()), 'repeat')} did not."
+        )
+    if pd.Index(sets.descriptions).isin(ids.astype(str)).mean() > 0.5:
+        notes.append("The sets' descriptions are genes. Add a second column, or those are lost.")
     if fit._density.frozen.weighting is not None:
         notes.append("Enrichment counts each gene once, whatever its weight.")
     for note in notes:
         warn(note)
     account = (
         f"{matches.account} {len(tested):,} of {plural(len(sets.names), 'set')} could be tested. "
-        f"At a false discovery rate of {fdr:g}, {table['significant'].sum():,} of the "
-        f"{plural(len(table), 'test')} are significant."
+        f"Significant at a false discovery rate of {fdr:g}: {table['significant'].sum():,} of "
+        f"{plural(len(table), 'test')}."
     )
     return Enrichment(table, matches.matched, notes, account, count)
+
+
+def _repeats(ids: pd.Index) -> np.ndarray:
+    """Flags the further rows of a gene, which duplicates="keep" names like FOS#2."""
+    texts = ids.astype(str)
+    stems = texts.str.replace(r"#\d+$", "", regex=True)
+    return np.asarray((stems != texts) & stems.isin(texts))
 
 
 def _tests(overlaps: np.ndarray, cluster_sizes: np.ndarray) -> pd.DataFrame:

@@ -6,24 +6,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._core.errors import TorchmixError, listing, plural, warn, whole_number
+from .._core.errors import TorchmixError, listing, warn
 from .._core.files import PathLike
 from ..design._basis import condense, orthonormalizer
 from ..design._formula import Formula
-from ..inference._natural import normal_quantile
+from ..io._cells import as_array
 from ..means._base import INTERCEPT
 from ..mixture._encoding import unit_weights
 from ..results._fit import Fit
 from ..selection._tests import TestResult
 from ._three_step import Classification, Corrected, class_logits, class_means
 from ._variables import Variables, as_columns
-from ._variance import covariance
+from ._variance import covariances, variance_weights
+from ._wald import SPARSE, as_proportions, wald, with_limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +40,7 @@ class Relation:
     Attributes:
         table: `estimate`, `std_error` and limits by component, with the hard labels' figure as
             `uncorrected`. For predictors the estimates are log odds ratios.
-        test: The Wald test that the classes do not differ.
+        test: The chi-squared test that the classes do not differ.
         warnings: What was left out or found suspect.
     """
 
@@ -82,7 +83,7 @@ def relate(
         outcome: A column of the units. Numbers get a mean for each class, and text proportions.
         predictors: Or a formula of such columns, for the odds of each class.
         data: Further columns, indexed by id.
-        reference: The class that those odds are against. The default is the last.
+        reference: The class that those odds are against. The default is the last that is not noise.
         level: Of the confidence intervals.
 
     Example:
@@ -96,106 +97,135 @@ def relate(
         raise TorchmixError("relate takes a Fit, such as selection.best or analysis.best.")
     if (outcome is None) == (predictors is None):
         raise TorchmixError("Give either outcome= or predictors=.")
-    if fit.n_components < 2:
+    if fit.n_components - fit._density.mixing.n_noise < 2:
         raise TorchmixError("The fit has one component, so there are no classes to compare.")
     variables = Variables(fit, data)
     if predictors is not None:
-        last = fit.n_components - 1
-        reference = last if reference is None else whole_number("reference", reference, 0, last)
         relation = _of_predictors(variables, predictors, reference, level)
     elif reference is not None or not isinstance(outcome, str):
         raise TorchmixError("outcome= is the name of one column, and takes no reference=.")
     else:
-        (relation,) = of_outcomes(variables, [outcome], level)
+        (relation,) = of_outcomes(variables, [Outcome.of(variables, outcome)], level)
     for note in relation.warnings:
         warn(note)
     return relation
 
 
-def _classification(variables: Variables) -> tuple[Classification, list[str]]:
+def _classification(variables: Variables, seen: np.ndarray, names: list[str]) -> Classification:
+    """Without a noise component that holds no unit."""
     fit = variables.fit
     usable = variables.usable
-    weights = None
+    weights = np.ones(len(usable))
     if fit._density.frozen.weighting is not None:
-        weights = unit_weights(fit._density, fit._data(None))
-    weights = np.ones(len(usable)) if weights is None else weights
-    posterior = fit._probabilities()
-    classes = Classification(posterior[usable], fit._scores.labels[usable], weights[usable])
+        weights = np.asarray(unit_weights(fit._density, fit._data(None)))
+    labels = fit._scores.labels[usable]
+    noise = fit._density.mixing.noise.cpu().numpy()
+    components = np.flatnonzero(~noise | (np.bincount(labels, minlength=len(noise)) > 0))
+    posterior = fit._probabilities()[usable][:, components]
+    labels = np.searchsorted(components, labels)
+    classes = Classification(components, posterior, labels, weights[usable] * seen)
+    if (lacking := classes.indicators.any(0) & ~classes.indicators[seen].any(0)).any():
+        raise TorchmixError(
+            f"No unit of component {components[lacking.argmax()]} has a value of {listing(names)}, "
+            "so the classes cannot be compared."
+        )
     if not np.linalg.svd(classes.error_rates(), compute_uv=False)[-1] > _LEAST_SINGULAR_VALUE:
         raise TorchmixError(
             "The labels cannot tell the classes apart: one is the likeliest for no unit, or two "
             "are nearly the same. Fit fewer components."
         )
-    if (entropy := fit.diagnostics().relative_entropy) >= _LOW_ENTROPY:
-        return classes, []
-    return classes, [f"At a relative entropy of {entropy:.2f}, the correction is unreliable."]
+    return classes
 
 
-def _notes_on(variables: Variables, names: list[str], seen: np.ndarray) -> list[str]:
+def _of_entropy(fit: Fit) -> list[str]:
+    entropy = fit.diagnostics().relative_entropy
+    note = f"At a relative entropy of {entropy:.2f}, the correction is unreliable."
+    return [note] * (entropy < _LOW_ENTROPY)
+
+
+class Outcome(NamedTuple):
+    name: str
+    values: np.ndarray  # [n, c]
+    levels: list[str]
+    corrected: Corrected
+
+    @classmethod
+    def of(cls, variables: Variables, name: str) -> Outcome:
+        column = variables[name]
+        classes = _classification(variables, column.notna().to_numpy(), [name])
+        values, levels = as_columns(column)
+        return cls(name, values, levels, class_means(classes, values, classes.error_rates()))
+
+
+def of_outcomes(variables: Variables, outcomes: Sequence[Outcome], level: float) -> list[Relation]:
+    """Several share one pass over the data."""
+    matrices, notes = covariances(variables.fit, [outcome.corrected for outcome in outcomes])
+    notes = _of_entropy(variables.fit) + notes
+    pairs = zip(outcomes, matrices, strict=True)
+    return [_of_outcome(variables, outcome, matrix, notes, level) for outcome, matrix in pairs]
+
+
+def _of_outcome(
+    variables: Variables, outcome: Outcome, matrix: np.ndarray, notes: list[str], level: float
+) -> Relation:
+    name, values, levels, (classes, estimates, *_) = outcome
+    count = len(classes.components)
+    seen = classes.weights > 0
+    notes = notes + variables.notes_on([name], seen)
+    keys = pd.MultiIndex.from_product([levels, classes.components], names=["level", "component"])
+    table = with_limits(keys.to_frame(False), estimates, matrix, level)
+    table["uncorrected"] = class_means(classes, values, np.eye(count)).estimates
+    # The covariance of the means of a variable of variance one that does not depend on the class.
+    shares = classes.shares(classes.error_rates())
+    counted = variance_weights(variables.fit, classes)
+    spread = (shares.T * counted) @ shares
+    counts = 1 / np.diag(spread)
+    proportions = bool(np.isin(values, [0, 1]).all())
+    if proportions:
+        # An empty cell has no variance of its own, so the test takes that of all classes together.
+        pooled = np.average(values, 0, classes.weights)
+        matrix = np.kron(np.diag(pooled) - np.outer(pooled, pooled), spread)
+        table = as_proportions(table, np.tile(counts, len(levels)), level)
+        notes += _of_proportions(name, estimates, np.outer(np.minimum(pooled, 1 - pooled), counts))
+    elif (few := np.bincount(classes.labels[seen], minlength=count) < SPARSE).any():
+        table.loc[few, ["std_error", "lower", "upper"]] = np.nan
+        matrix = matrix * np.nan
+        notes.append(
+            f"Component {classes.components[few.argmax()]} has under {SPARSE:g} units with a value "
+            f"of {name!r}, too few for a standard error or a test."
+        )
+    differences = np.kron(np.eye(len(levels)), np.diff(np.eye(count), axis=0))
+    test = wald(differences @ estimates, differences @ matrix @ differences.T)
+    columns = ["component", *["level"] * (levels != [""]), *table.columns[2:]]
+    return Relation(
+        table[columns], test, notes, f"{'Proportion' if proportions else 'Mean'} of {name}"
+    )
+
+
+def _of_proportions(name: str, estimates: np.ndarray, expected: np.ndarray) -> list[str]:
     notes = []
-    if not seen.all():
-        notes.append(
-            f"Left out {plural(int((~seen).sum()), 'unit')} with missing {listing(names)}."
-        )
-    if used := variables.in_the_model(names):
-        notes.append(
-            f"The mixture itself uses {listing(used)}, which the correction assumes that it does "
-            "not. Read its effect from fit.parameters()."
-        )
+    if (np.abs(estimates - 0.5) > 0.505).any():
+        notes.append(f"A corrected proportion of {name!r} lies beyond 0 or 1: it is near that end.")
+    if (expected < SPARSE).mean() > 0.2:
+        notes.append(f"Many classes expect under five units at a level of {name!r}, so p is rough.")
     return notes
 
 
-def _require_each_label(classes: Classification, seen: np.ndarray, names: list[str]) -> None:
-    if (absent := ~classes.indicators[seen].any(0)).any():
-        raise TorchmixError(
-            f"No unit of component {int(absent.argmax())} has a value of {listing(names)}, so the "
-            "classes cannot be compared."
-        )
-
-
-def of_outcomes(variables: Variables, names: Sequence[str], level: float) -> list[Relation]:
-    """Several share one pass over the data."""
-    classes, common_notes = _classification(variables)
-    count = variables.fit.n_components
-    columns = [as_columns(variables[name], name) for name in names]
-    for name, (values, _) in zip(names, columns, strict=True):
-        _require_each_label(classes, ~np.isnan(values[:, 0]), [name])
-    each = [class_means(classes, values, classes.error_rates()) for values, _ in columns]
-    estimates, by_weight, by_rate, _ = zip(*each, strict=True)
-    joined = Corrected(np.concatenate(estimates), np.hstack(by_weight), np.concatenate(by_rate))
-    matrix, note = covariance(variables.fit, classes, joined)
-    relations = []
-    first = 0
-    for name, (values, levels), own in zip(names, columns, estimates, strict=True):
-        where = slice(first, first := first + len(own))
-        table = pd.MultiIndex.from_product([levels, range(count)], names=["level", "component"])
-        table = _with_limits(table.to_frame(False), own, matrix[where, where], level)
-        table["uncorrected"] = class_means(classes, values, np.eye(count)).estimates
-        seen = ~np.isnan(values[:, 0])
-        notes = [*common_notes, *filter(None, [note]), *_notes_on(variables, [name], seen)]
-        shares = bool(np.isin(values[seen], [0, 1]).all())
-        if shares:
-            table[["lower", "upper"]] = table[["lower", "upper"]].clip(0, 1)
-        if shares and not table["estimate"].between(-1e-9, 1 + 1e-9).all():
-            notes.append(
-                f"A corrected proportion of {name!r} lies beyond 0 or 1: it is near that end."
-            )
-        differences = np.kron(np.eye(len(levels)), np.diff(np.eye(count), axis=0))
-        test = _wald(differences @ own, differences @ matrix[where, where] @ differences.T)
-        kept = ["component", *["level"] * (levels != [""]), *table.columns[2:]]
-        title = f"{'Proportion' if shares else 'Mean'} of {name}"
-        relations.append(Relation(table[kept], test, notes, title))
-    return relations
-
-
-def _of_predictors(variables: Variables, text: str, reference: int, level: float) -> Relation:
-    classes, notes = _classification(variables)
+def _of_predictors(
+    variables: Variables, text: str, reference: int | None, level: float
+) -> Relation:
     formula = Formula(text)
-    frame = pd.DataFrame({name: variables[name] for name in formula.columns})
     if not formula.columns:
         raise TorchmixError(f"predictors={text!r} names no column.")
+    frame = pd.DataFrame({name: as_array(variables[name]) for name in formula.columns})
     seen = frame.notna().all(axis=1).to_numpy()
-    _require_each_label(classes, seen, formula.columns)
+    classes = _classification(variables, seen, formula.columns)
+    components = classes.components.tolist()
+    reference = variables.fit._density.mixing.reference if reference is None else reference
+    if isinstance(reference, bool) or reference not in components:
+        raise TorchmixError(
+            f"reference must be one of the classes {components}, not {reference!r}."
+        )
     facts = formula.freeze(frame[seen])
     if facts.names[:1] != [INTERCEPT] or len(facts.names) == 1:
         raise TorchmixError(f"predictors={text!r} needs its intercept, and a term that varies.")
@@ -203,51 +233,26 @@ def _of_predictors(variables: Variables, text: str, reference: int, level: float
     transform = orthonormalizer(columns, facts.names, f"predictors={text!r}")
     design = np.zeros((len(seen), len(transform)))
     design[seen] = formula.design(frame[seen], facts) @ transform
-    count = variables.fit.n_components
-    corrected = class_logits(classes, design, classes.error_rates(), reference)
-    inner, note = covariance(variables.fit, classes, corrected)
-    notes += [*filter(None, [note]), *_notes_on(variables, formula.columns, seen)]
+    logits = partial(class_logits, classes, design, reference=components.index(reference))
+    corrected = logits(classes.error_rates())
+    (inner,), notes = covariances(variables.fit, [corrected])
+    notes = _of_entropy(variables.fit) + notes + variables.notes_on(formula.columns, seen)
     if corrected.infinite:
         inner = inner * np.nan
         notes.append(
             "Some odds ratios are zero or infinite: once corrected, the predictors rule a class "
             "out for some units. No standard error is valid. Use fewer terms, levels or components."
         )
-    to_user = np.kron(np.eye(count - 1), transform)
+    others = [k for k in components if k != reference]
+    to_user = np.kron(np.eye(len(others)), transform)
     estimates = to_user @ corrected.estimates
     matrix = to_user @ inner @ to_user.T
-    others = np.delete(np.arange(count), reference)
-    table = pd.MultiIndex.from_product([others, facts.names], names=["component", "name"])
-    table = _with_limits(table.to_frame(False), estimates, matrix, level)
+    keys = pd.MultiIndex.from_product([others, facts.names], names=["component", "name"])
+    table = with_limits(keys.to_frame(False), estimates, matrix, level)
     with np.errstate(over="ignore"):
         table["odds_ratio"] = np.exp(estimates)
     table["p_value"] = special.chdtrc(1, (estimates / table["std_error"]) ** 2)
-    table["uncorrected"] = (
-        to_user @ class_logits(classes, design, np.eye(count), reference).estimates
-    )
+    table["uncorrected"] = to_user @ logits(np.eye(len(components))).estimates
     slopes = (table["name"] != INTERCEPT).to_numpy()
-    test = _wald(estimates[slopes], matrix[np.ix_(slopes, slopes)])
+    test = wald(estimates[slopes], matrix[np.ix_(slopes, slopes)])
     return Relation(table, test, notes, f"Log odds of each class against class {reference}")
-
-
-def _with_limits(
-    keys: pd.DataFrame, estimates: np.ndarray, matrix: np.ndarray, level: float
-) -> pd.DataFrame:
-    errors = np.sqrt(np.diag(matrix).clip(0))
-    reach = normal_quantile(level) * errors
-    return keys.assign(
-        estimate=estimates, std_error=errors, lower=estimates - reach, upper=estimates + reach
-    )
-
-
-def _wald(estimates: np.ndarray, matrix: np.ndarray) -> TestResult:
-    """That all are zero. Proportions that add up to one count once less."""
-    scale = np.sqrt(np.diag(matrix).clip(0))
-    varied = scale > 1e-12 * np.abs(scale).max(initial=0)
-    if not varied.any():
-        return TestResult(np.nan, np.nan, 0)
-    scale = scale[varied]
-    sizes, axes = np.linalg.eigh(matrix[np.ix_(varied, varied)] / np.outer(scale, scale))
-    kept = sizes > 1e-9
-    statistic = float(((estimates[varied] / scale @ axes[:, kept]) ** 2 / sizes[kept]).sum())
-    return TestResult(statistic, float(special.chdtrc(kept.sum(), statistic)), int(kept.sum()))

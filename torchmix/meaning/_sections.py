@@ -13,8 +13,8 @@ from ..data._table import Table
 from ..io._gene_sets import GeneSets, gene_sets_from
 from ..results._fit import Fit
 from ._enrichment import Enrichment, enrichment, match
-from ._relate import Relation, of_outcomes
-from ._variables import Variables, as_columns, column_of
+from ._relate import Outcome, Relation, of_outcomes
+from ._variables import Variables, column_of
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,18 @@ class Wishes:
     gene_sets: GeneSets | None
 
     @classmethod
-    def of(cls, describe: Sequence[str] | str, gene_sets: Any) -> Wishes:
-        names = [describe] if isinstance(describe, str) else list(dict.fromkeys(describe))
+    def of(cls, describe: Sequence[str] | str | None, gene_sets: Any) -> Wishes:
+        names = (
+            [describe]
+            if isinstance(describe, str)
+            else list(dict.fromkeys(() if describe is None else describe))
+        )
         return cls(names, None if gene_sets is None else gene_sets_from(gene_sets))
 
     def check(self, table: Table) -> None:
         """Refuse before the fit what would be refused after it."""
         for name in self.describe:
-            as_columns(column_of(table, name), name)
+            column_of(table, name)
         if self.gene_sets is not None:
             match(table.units.index, self.gene_sets)
 
@@ -56,13 +60,15 @@ class Wishes:
         if self.describe:
             self.check(fit._data(None))
         notes = []
-        relations = {}
-        try:
-            if self.describe:
-                found = of_outcomes(Variables(fit), self.describe, 0.95)
-                relations = dict(zip(self.describe, found, strict=True))
-        except TorchmixError as reason:
-            notes.append(f"The classes' characteristics could not be given. {reason}")
+        variables = Variables(fit)
+        outcomes = {}
+        for name in self.describe:
+            try:
+                outcomes[name] = Outcome.of(variables, name)
+            except TorchmixError as reason:
+                notes.append(f"The classes are not described by {name!r}. {reason}")
+        found = of_outcomes(variables, list(outcomes.values()), 0.95) if outcomes else []
+        relations = dict(zip(outcomes, found, strict=True))
         notes += [note for relation in relations.values() for note in relation.warnings]
         enriched = None if self.gene_sets is None else enrichment(fit, self.gene_sets)
         notes += enriched.warnings if enriched else []

@@ -12,27 +12,42 @@ import numpy as np
 import scipy
 
 _ITERATIONS = 500
+_NOTHING = 1e-30  # what the floor of the posterior leaks between separate classes
 _FLAT = 1e-7  # information for each unit, along an axis of the orthonormal design
 
 
 class Classification(NamedTuple):
-    """Of the usable units."""
+    """Of the usable units. One that lacks the variable has the weight 0, and so no part in D.
 
+    That is right if whether it is missing depends on the clustered values, as the mixture assumes.
+    """
+
+    components: np.ndarray  # the fit's number of each class
     posterior: np.ndarray  # [n, K]
     labels: np.ndarray
     weights: np.ndarray
 
     @property
     def indicators(self) -> np.ndarray:
-        return self.labels[:, None] == np.arange(self.posterior.shape[1])
+        return self.labels[:, None] == np.arange(len(self.components))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.weights @ self.posterior
 
     def error_rates(self) -> np.ndarray:
         """D"""
         counts = (self.posterior.T * self.weights) @ self.indicators
-        return np.asarray(counts / counts.sum(1, keepdims=True))
+        return np.asarray(counts / counts.sum(1, keepdims=True).clip(1e-300))
+
+    def shares(self, rates: np.ndarray) -> np.ndarray:
+        """[n, K]: what each unit's value, times its weight, adds to each class's mean."""
+        shares = np.linalg.inv(rates)[self.labels]
+        return np.asarray(shares / (self.weights @ shares))
 
 
 class Corrected(NamedTuple):
+    classes: Classification
     estimates: np.ndarray  # [m]
     by_weight: np.ndarray  # [n, m], the derivatives by each unit's weight while D is held
     by_rate: np.ndarray  # [m, K, K], those by D
@@ -40,25 +55,21 @@ class Corrected(NamedTuple):
 
 
 def class_means(classes: Classification, values: np.ndarray, rates: np.ndarray) -> Corrected:
-    """Of each column of `values` [n, c], in the order column, class. A missing row is all NaN."""
-    seen = ~np.isnan(values[:, 0])
-    values = np.nan_to_num(values)
-    inverse = np.linalg.inv(rates)
-    shares = inverse[classes.labels] * seen[:, None]
-    sizes = classes.weights @ shares
-    means = (values.T * classes.weights) @ shares / sizes
-    by_weight = (values[:, :, None] - means) * (shares / sizes)[:, None]
+    """Of each column of `values` [n, c], in the order column, class."""
+    shares = classes.shares(rates)
+    sizes = classes.sizes
+    means = (values.T * classes.weights) @ shares
+    means[np.abs(means) < _NOTHING * np.abs(values).max()] = 0
+    by_weight = ((values[:, :, None] - means) * shares[:, None]).reshape(len(values), -1)
     gaps = (means[:, :, None] - means[:, None]) * sizes / sizes[:, None]
-    by_rate = np.einsum("ckl,jk->cklj", gaps, inverse)
-    count = len(rates)
-    flat = by_weight.reshape(len(values), -1)
-    return Corrected(means.ravel(), flat, by_rate.reshape(-1, count, count))
+    by_rate = np.einsum("ckl,jk->cklj", gaps, np.linalg.inv(rates))
+    return Corrected(classes, means.ravel(), by_weight, by_rate.reshape(-1, *rates.shape))
 
 
 def class_logits(
     classes: Classification, design: np.ndarray, rates: np.ndarray, reference: int
 ) -> Corrected:
-    """In the order class, column of `design`, without the reference. A row of zeros is missing."""
+    """In the order class, column of `design`, without the reference."""
     model = _LabelModel(classes, design, rates, reference)
     found = scipy.optimize.minimize(
         model.loss,
@@ -72,7 +83,7 @@ def class_logits(
     inverse = np.linalg.pinv(information, 1e-14, hermitian=True)
     infinite = bool(np.linalg.eigvalsh(information)[0] < _FLAT * model.total)
     by_rate = np.tensordot(inverse, model.score_by_rate(found.x), 1)
-    return Corrected(found.x, model.scores(found.x) @ inverse, by_rate, infinite)
+    return Corrected(classes, found.x, model.scores(found.x) @ inverse, by_rate, infinite)
 
 
 class _LabelModel:

@@ -55,7 +55,16 @@ def _intervals(axes: Axes, relation: Relation) -> None:
         axes.axvline(1, color="0.7", linewidth=0.8)
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(mpl.ticker.LogFormatter(minor_thresholds=(1.5, 0.7)))
+        axes.xaxis.set_minor_formatter("")
+        span = table[figures].max(axis=None) / table[figures].min(axis=None)
+        steps = (
+            (1.0,)
+            if span > 300
+            else (1.0, 2.0, 5.0)
+            if span > 4
+            else (1, 1.2, 1.5, 2, 3, 5, 7, 8.5)
+        )
+        axes.xaxis.set_major_locator(mpl.ticker.LogLocator(subs=steps))
     kinds = table.get("name", table.get("level", pd.Series("", table.index)))
     names = [
         f"{text(kind, 24)}, cluster {k}" if kind else f"cluster {k}"
@@ -73,7 +82,6 @@ def _intervals(axes: Axes, relation: Relation) -> None:
     if relation.test.df:
         axes.set_title(f"overall {relation._p_value()}", fontsize=9, loc="left")
     tidy(axes)
-    axes.tick_params(which="minor", labelsize=8)
 
 
 def plot_enrichment(found: Enrichment, path: PathLike | None = None) -> Figure:

@@ -323,7 +323,7 @@ class Fit(Prediction):
         A unit is taken as free of events up to the landmark, and its visits up to then are used.
         The landmark is a time, a column, or by default the last visit. Several events compete.
         """
-        table = in_model_time(self._density, self._data(data))
+        table = in_model_time(self._density, self._data(data, preprocess=False))
         return risks(self._density, table, horizon, landmark)
 
     def category_probabilities(

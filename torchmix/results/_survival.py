@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError, listing, number, warn
 from ..components._survival import Survival
+from ..data._follow_up import LANDMARK
 from ..data._outcomes import each_outcome, last_visits, outcome_table, until
-from ..data._per_unit import numbers_per_unit, with_unit_column
+from ..data._per_unit import numbers_per_unit
 from ..data._table import Table
 from ..design._blocks import Block
 from ..design._joint import Part, layouts_in, parts_of
@@ -21,11 +23,12 @@ from ..inference._uncertainty import Uncertainty
 from ..mixture._density import MixtureDensity
 from ..mixture._encoding import blocks_for
 from ..mixture._margins import Margin, events, measures
-from ..mixture._new_data import possible_dataset
+from ..mixture._new_data import as_fitted, possible_dataset
 from ._by_outcome import Settings, at_each, stacked
 from ._curves import Curves
 
 _STEPS = 200  # in which competing risks share out the events
+_EARLY = 10.0  # a cumulative hazard at which they strike early in the horizon
 
 
 def _events(density: MixtureDensity) -> dict[str, Survival]:
@@ -42,6 +45,8 @@ def survival_curves(
         table = Curves(model, times, own).long(errors, level)
         if (table[time] < 0).any():
             raise TorchmixError("The times of a survival curve cannot be negative.")
+        name = model.frozen.names.value
+        _warn_before_entry({name: events(density)[name]}, table[time].to_numpy())
         return table.rename(columns={time: "time", "mean": "survival"})
 
     models: dict[str, MixtureDensity] = {name: Margin(density, name) for name in _events(density)}
@@ -50,16 +55,20 @@ def survival_curves(
 
 @torch.no_grad()
 def risks(density: MixtureDensity, table: Table, horizon: Any, landmark: Any) -> pd.DataFrame:
+    """The table's later visits are cut before it is preprocessed."""
     survivals = _events(density)
     horizons = _horizons(horizon)
     on_one_scale = all(own.frozen.on_visit_scale for own in survivals.values())
     starts = _landmarks(density, table, landmark, on_one_scale)
+    _warn_before_entry(survivals, starts)
     if on_one_scale:
-        table = each_outcome(table, lambda own: until(own, starts), measures(density))
+        table = each_outcome(table, partial(_visits_until, starts), measures(density))
     elif measures(density):
         warn("The visits count time otherwise than the events do, so all visits were used.")
     found = np.full((len(table), len(survivals), len(horizons)), np.nan)
-    dataset = possible_dataset(density, _event_free(table, survivals, starts))
+    source = {key: fact for key, fact in table.source.items() if key != "weights"}
+    table = replace(table, units=table.units.assign(**{LANDMARK: starts}), source=source)
+    dataset = possible_dataset(density, as_fitted(density, table, preprocess=True))
     for block in blocks_for(density, dataset):
         if not set(survivals) <= set(parts_of(block)):
             break
@@ -102,15 +111,19 @@ def _landmarks(density: MixtureDensity, table: Table, given: Any, on_one_scale: 
     return np.full(len(table), number("landmark", given, closed=True))
 
 
-def _event_free(table: Table, survivals: dict[str, Survival], starts: np.ndarray) -> Table:
-    """Censored at the landmarks. The entry then cancels from the posterior."""
-    table = replace(table, source={k: v for k, v in table.source.items() if k != "weights"})
-    zeros = np.zeros(len(table))
+def _visits_until(ends: np.ndarray, table: Table) -> Table:
+    shortened = until(table, ends)
+    cut = bool(shortened.values.isnan().sum() > table.values.isnan().sum())
+    if cut and any(step["step"] == "standardize" for step in table.steps):
+        warn("The units were standardised with their later visits. Pass the raw data as data=.")
+    return shortened
+
+
+def _warn_before_entry(survivals: dict[str, Survival], times: np.ndarray) -> None:
     for name, own in survivals.items():
-        table = with_unit_column(with_unit_column(table, name, zeros), own.time, starts)
-        if own.entry is not None:
-            table = with_unit_column(table, own.entry, zeros)
-    return table
+        if own.hazard == "piecewise" and (times < own.frozen.earliest_entry).any():
+            first = own.frozen.earliest_entry
+            warn(f"The hazard of {name!r} is unknown before {first:g}, and was taken as zero.")
 
 
 def _incidence(density: MixtureDensity, block: Block, starts: np.ndarray, length: float) -> Tensor:
@@ -121,8 +134,11 @@ def _incidence(density: MixtureDensity, block: Block, starts: np.ndarray, length
         return torch.stack([_of_all(density, n, own, starts + passed) for n, own in parts.items()])
 
     first = before = cumulative(0.0)
+    steps = np.linspace(0, length, 2 if len(parts) == 1 else _STEPS + 1)[1:]
+    if len(parts) > 1 and float((cumulative(length) - first).max()) > _EARLY:
+        steps = np.geomspace(1e-8 * length, length, 4 * _STEPS)
     incidence = torch.zeros_like(first)
-    for passed in np.linspace(0, length, 2 if len(parts) == 1 else _STEPS + 1)[1:]:
+    for passed in steps:
         after = cumulative(passed)
         total = (after - before).sum(0)
         struck = torch.exp((first - before).sum(0)) * -torch.expm1(-total)

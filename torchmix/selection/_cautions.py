@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from .._core.errors import listing
 from ..components._group import Group
+from ..data._weights import raw_weights
 from ..fitting._notes import NOTABLE_GAIN, remedies
 from ..mixture._margins import margins
 from ..results._fit import Fit
 
 Key = tuple[str, int]  # the model's name, and the requested K
+_EVEN = 0.5  # the effective share of the units
 
 
 def cautions(fits: Mapping[Key, Fit], table: pd.DataFrame, criterion: str) -> list[str]:
@@ -23,6 +26,7 @@ def cautions(fits: Mapping[Key, Fit], table: pd.DataFrame, criterion: str) -> li
         *_forgone(fits, table),
         *_edge(table),
         *_incomparable(fits, criterion),
+        *_uneven_weights(fits, criterion),
     ]
 
 
@@ -88,6 +92,21 @@ def _edge(table: pd.DataFrame) -> list[str]:
     return [
         f"The best K, {row['requested_k']}, is at the edge of the range {tried.min()} to "
         f"{tried.max()}. Widen the range."
+    ]
+
+
+def _uneven_weights(fits: Mapping[Key, Fit], criterion: str) -> list[str]:
+    first = next(iter(fits.values()))
+    if len(fits) == 1 or criterion == "heldout" or not first._sampled:
+        return []
+    weights = np.asarray(raw_weights(first._data(None)))[first._scores.labels >= 0]
+    effective = weights.sum() ** 2 / (weights @ weights)
+    if effective > _EVEN * len(weights):
+        return []
+    return [
+        f"The sampling weights are so uneven that {len(weights):,} units are worth about "
+        f"{effective:,.0f}. The criteria ignore that, and favour too many components. Use "
+        "criterion='heldout', or tm.analyze."
     ]
 
 

@@ -10,8 +10,9 @@ import torch
 from scipy import special
 
 from .._core.errors import TorchmixError, warn, whole_number
+from ..data._follow_up import ENTRY
 from ..data._profiles import Profiles
-from ..data._table import Table, concatenate
+from ..data._table import TIME, Table, concatenate
 from ..data._weights import spelled_out
 from ..design._order import fingerprints
 from ..design._scaling import Scaling
@@ -23,7 +24,7 @@ from ..em._start import start_from
 from ..mixture._complexity import varied_group
 from ..mixture._copies import at_defaults, copy_parameters
 from ..mixture._encoding import dataset_for
-from ..mixture._margins import events
+from ..mixture._margins import Margin, events, margin_tables
 from ..results._fit import Fit
 from ..training._moves import propose, with_gap
 from ..training._seeding import Seeder
@@ -80,11 +81,26 @@ def _refuse_pseudo_likelihoods(*fits: Fit) -> None:
 def _same_data(*fits: Fit) -> bool:
     first, second = (fit._views for fit in fits)
     if any(fit._density.outcomes for fit in fits):
-        followed = [{n: (s.time, s.entry) for n, s in events(f._density).items()} for f in fits]
-        alike = set(first) == set(second) and followed[0] == followed[1]
+        alike = set(first) == set(second) and _same_follow_up(*fits)
         sized = len({(f._scores.n_units, f._scores.n_values) for f in fits}) == 1
         return alike and sized and all(_same_values(first[name], second[name]) for name in first)
     return _same_values(*fits)
+
+
+def _same_follow_up(*fits: Fit) -> bool:
+    """Without their data, by the times that the models remember."""
+
+    def marks(fit: Fit, event: str) -> np.ndarray:
+        if any(each._table is None for each in fits):
+            return np.asarray(Margin(fit._density, event).frozen.times)
+        table = margin_tables(fit._density, fit._data(None))[event]
+        times = table.column(TIME) + np.e * table.column(ENTRY)
+        return np.sort(times * (1 + np.pi * table.values.cpu().numpy()))
+
+    if set(events(fits[0]._density)) != set(events(fits[1]._density)):
+        return False
+    pairs = ([marks(fit, event) for fit in fits] for event in events(fits[0]._density))
+    return all(a.shape == b.shape and np.allclose(a, b, equal_nan=True) for a, b in pairs)
 
 
 def _same_values(*fits: Fit) -> bool:

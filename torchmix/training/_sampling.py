@@ -102,7 +102,7 @@ def _with_events(
     for name, own in zip(risks, np.where(usable, struck, before), strict=True):
         table = with_unit_column(table, name, own)
     late = struck.any(0) & (follow_ups[0].column(LAST_VISIT) > exits)
-    for name in measures(density) if late.any() else ():
+    for name in measures(density) if survival.frozen.on_visit_scale else ():
         shortened = until(outcome_table(table, name), np.where(late, exits, np.nan))
         table = with_outcome(table, shortened)
     return table
