@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from .._core import forks
 from .._core.replicas import Replicas
@@ -85,6 +86,10 @@ def _starts_for(ladder: Ladder, counts: list[int]) -> int:
     return _STARTS if ladder.searches[counts[-1]].cost * _STARTS <= 2 * _BUDGET else _STARTS // 2
 
 
+def _in_full(ladder: Ladder, counts: list[int]) -> None:
+    ladder.deepen(counts, 1, _starts_for(ladder, counts))
+
+
 class Contest:
     def __init__(self, entrants: Mapping[str, Entrant], criterion: str) -> None:
         self.entrants = entrants
@@ -92,8 +97,23 @@ class Contest:
         self.thorough: set[Key] = set()
         self._merits: dict[Key, tuple[float, float]] = {}  # with the score that each belongs to
 
+    def _all(self) -> list[Task]:
+        """The dearest models are often listed last."""
+        return [(name, list(own.ladder.searches)) for name, own in reversed(self.entrants.items())]
+
+    def first_look(self) -> Iterator[str]:
+        """A glance at every fit; or the full search, if they are few. Yields the models' names."""
+        tasks = self._all()
+        if sum(len(counts) for _, counts in tasks) > _FEW:
+            return search_apart(self.entrants, tasks, lambda ladder, counts: ladder.glance())
+        self.thorough.update((name, count) for name, counts in tasks for count in counts)
+        return search_apart(self.entrants, tasks, _in_full)
+
+    def without_screening(self) -> Iterator[str]:
+        return search_apart(self.entrants, self._all(), partial(Ladder.deepen, patience=2))
+
     def run(self) -> None:
-        """After a glance at every fit, search the likely winners in full, the best model first."""
+        """After the first look, search the likely winners in full, the best model first."""
         while tasks := self._contenders():
             self._deepen(tasks)
         self._polish()
@@ -110,9 +130,7 @@ class Contest:
         self.thorough.add(key)
 
     def _deepen(self, tasks: list[Task]) -> None:
-        self._search(
-            tasks, lambda ladder, counts: ladder.deepen(counts, 1, _starts_for(ladder, counts))
-        )
+        self._search(tasks, _in_full)
         self.thorough.update((name, count) for name, counts in tasks for count in counts)
 
     def _widen(self) -> None:
@@ -147,8 +165,7 @@ class Contest:
             beside = name == ranked[0][0] and abs(count - ranked[0][1]) == 1
             hopeful = beside or merits[key] + self._hope(key) > merits[ranked[0]]
             affordable = spent + cost <= _BUDGET or key in ranked[:2]
-            wanted = len(merits) <= _FEW or (hopeful and affordable)
-            if wanted and (name in chosen or len(chosen) < _AT_ONCE):
+            if hopeful and affordable and (name in chosen or len(chosen) < _AT_ONCE):
                 chosen.setdefault(name, []).append(count)
                 spent += cost
         return [(name, sorted(counts)) for name, counts in chosen.items()]

@@ -27,7 +27,7 @@ from ..results._scores import Scores
 from ..training._ladder import Ladder
 from ..training._settings import Settings, resolve_device
 from ._cautions import Key
-from ._contest import Contest, Entrant, charge_of, screens, search_apart
+from ._contest import Contest, Entrant, charge_of, screens
 
 
 def fit_grid(
@@ -51,21 +51,13 @@ def _fit_all(
     contest = Contest(entrants, criterion)
     device = resolve_device(settings.device)
 
-    def search(ladder: Ladder, counts: list[int]) -> None:
-        if screening:
-            ladder.glance()
-        else:
-            ladder.deepen(counts, patience=2)
-
     steps = len(models) * (1 + len(counts))
     with Bar(collective.rank == 0 and settings.progress, steps) as bar, ExitStack() as on_cores:
         on_cores.enter_context(cores.by_block(device))
         try:
             for name, model in models.items():
                 entrants[name] = _enter(model, counts, criterion, settings, table, bar, collective)
-            # The dearest models are often listed last.
-            tasks = [(name, list(own.ladder.searches)) for name, own in reversed(entrants.items())]
-            for name in search_apart(entrants, tasks, search):
+            for name in contest.first_look() if screening else contest.without_screening():
                 bar.say(f"searched {name}")
                 bar.advance()
             if screening:
