@@ -93,6 +93,7 @@ def test_threads_and_numpy_give_the_sums_of_plain_pytorch(name, monkeypatch):
     problem = problem_of(fitted(name))
     expected = e_step(problem, Phase(refresh=True)).tensors()
     monkeypatch.setattr(cores, "_LEAST_ELEMENTS", 1)
+    monkeypatch.setattr(cores, "_AVX512", True)
     monkeypatch.setattr(cores, "lanes", lambda: 3)
     monkeypatch.setattr("torchmix.design._dataset._LANE_ELEMENTS", 1)
     with cores.by_block(torch.device("cpu")):

@@ -51,7 +51,8 @@ def test_a_held_transform_leaves_the_density_as_it_is(name):
 
 @pytest.mark.parametrize("shape", [(6, 9, 1500), (6, 1500, 9), (6, 1100, 90), (700, 1100, 9)])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_tiled_products_equal_plain_ones(shape, transposed):
+def test_tiled_products_equal_plain_ones(shape, transposed, monkeypatch):
+    monkeypatch.setattr(cores, "_AVX512", True)
     rows, inner, columns = shape
     rng = np.random.default_rng(0)
     left = rng.standard_normal((rows, inner))

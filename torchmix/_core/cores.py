@@ -27,8 +27,10 @@ R = TypeVar("R")
 THREAD_NAME = "torchmix"
 _MOST_LANES = 8  # beyond these, Python's lock is the limit
 _LEAST_ELEMENTS = 4096  # that repay the call of NumPy
-# OpenBLAS multiplies matrices of up to a million steps without first copying them. For a thin
-# product that copy is half the work, so its long axis is cut into tiles.
+# NumPy's exponential and logarithm beat PyTorch's with AVX-512, and are slower without.
+_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
+# With it, OpenBLAS multiplies matrices of up to a million steps without first copying them. For a
+# thin product that copy is half the work, so its long axis is cut into tiles.
 _TILE = 256
 _MOST_TILE_STEPS = 1_000_000
 _MOST_SUMMED_COLUMNS = 64
@@ -142,7 +144,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     rows, inner = left.shape
     columns = right.shape[1]
-    thin = rows * min(inner, columns) * _TILE <= _MOST_TILE_STEPS
+    thin = _AVX512 and rows * min(inner, columns) * _TILE <= _MOST_TILE_STEPS
     if columns >= 4 * _TILE and thin and right.flags.c_contiguous:
         product = np.empty((rows, columns), np.result_type(left, right))
         end = columns - columns % _TILE
@@ -176,11 +178,11 @@ def argmin(tensor: Tensor) -> Tensor:
 
 
 def exp_(tensor: Tensor) -> Tensor:
-    return _in_place(np.exp, tensor) if _repays(tensor) else tensor.exp_()
+    return _in_place(np.exp, tensor) if _AVX512 and _repays(tensor) else tensor.exp_()
 
 
 def log_(tensor: Tensor) -> Tensor:
-    return _in_place(np.log, tensor) if _repays(tensor) else tensor.log_()
+    return _in_place(np.log, tensor) if _AVX512 and _repays(tensor) else tensor.log_()
 
 
 def _repays(tensor: Tensor) -> bool:
