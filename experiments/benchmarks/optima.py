@@ -43,7 +43,7 @@ def run_flat() -> None:
     model = tm.Mixture(tm.Gaussian(15, tm.means.ThinPlate(df=16)), flat)
     gaps = []
     settings = itertools.product((0.1, 0.3, 0.5), (100, 500, 1000), (0, 1, 2))
-    for seed, setting in enumerate(settings, 100):
+    for seed, setting in enumerate(settings, 200):
         data = tm.simulate.integrated_ar(*setting, seed=seed)
         gaps.append(_gap(model, data, data.units["component"], seed))
     show("With a flat component: within 0.1 of the true start", _share(gaps, 0.1), "90%")
