@@ -97,6 +97,12 @@ def test_untidy_files_are_read_alike():
         assert tm.enrichment(clustered(), "other.gmt").table.equals(expected)
 
 
+def test_quotes_around_a_cell_are_not_part_of_it():
+    expected = tm.enrichment(clustered(), gmt({'a "b" c': ["G1", "G2"], '5" "end': ["G3"]})).table
+    Path("other.gmt").write_text('"a ""b""\tc"\t"about"\t"G1"\t"G2"\n5" "end\tabout\t"G3"\n')
+    assert tm.enrichment(clustered(), "other.gmt").table.equals(expected)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -199,6 +199,17 @@ def test_preprocessing_and_levels_belong_to_each_outcome(tmp_path):
     )
 
 
+def test_a_refused_file_of_several_outcomes_gets_its_remedy(tmp_path):
+    frame = visits()[["unit", "time", "score", "falls"]].astype({"time": object})
+    frame.to_csv(path := tmp_path / "visits.csv", index=False)
+    with pytest.raises(tm.TorchmixError, match="unit='unit'"):
+        tm.read(path, value=["score", "falls"])
+    frame.iloc[1, 1] = "soon"
+    frame.to_csv(path, index=False)
+    with pytest.raises(tm.TorchmixError, match="soon"):
+        tm.read(path, unit="unit", time="time", value=["score", "falls"])
+
+
 def test_select_resampling_and_tests_take_joint_models():
     data = cohort(visits(300))
     selection = tm.select(

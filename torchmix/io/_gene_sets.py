@@ -12,6 +12,9 @@ from .._core.errors import TorchmixError
 from ._cells import label
 from ._decode import as_utf8, read_bytes
 
+# A whole cell in quotes, as R and spreadsheets write them.
+_QUOTED = re.compile(r'(?<![^\t])"((?:[^"]|"")*)"(?![^\t])')
+
 
 class GeneSets(NamedTuple):
     names: list[str]
@@ -36,6 +39,10 @@ def _is_list(genes: Any) -> bool:
     return isinstance(genes, Iterable) and not isinstance(genes, str)
 
 
+def _unquoted(cell: re.Match[str]) -> str:
+    return cell[1].replace('""', '"').replace("\t", " ")
+
+
 def _read(path: Path) -> GeneSets:
     text = as_utf8(read_bytes(path), None, path.name)[0].decode()
     sets = GeneSets([], [], [])
@@ -43,7 +50,8 @@ def _read(path: Path) -> GeneSets:
     for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
         if not line.strip():
             continue
-        name, description, rest = (*line.split("\t", 2), "", "")[:3]
+        cells = _QUOTED.sub(_unquoted, line) if '"' in line else line
+        name, description, rest = (*cells.split("\t", 2), "", "")[:3]
         name = name.strip()
         genes = rest.split("\t")
         if not (rest.isascii() and " " not in rest and "" not in genes):

@@ -95,7 +95,8 @@ def _roles(frame: pd.DataFrame, unit: str, request: Request, decimal: str) -> di
     values = [name for name in texts or numeric + ordered if name != time]
     values = [name for name in values if not _is_time_name(name) and not ID_NAME.fullmatch(name)]
     values.sort(key=lambda name: (not _VALUE_NAME.fullmatch(name), frame[name].nunique() <= 5))
-    value = request.value or next(iter(values), None)
+    given = request.value[0] if isinstance(request.value, list) and request.value else request.value
+    value = given or next(iter(values), None)
     if time is None or value is None:
         return {}
     return {"unit": unit, "time": time, "value": value}
