@@ -7,6 +7,7 @@ import torch
 import torchmix as tm
 from torchmix._core import cores
 from torchmix.em._evaluation import all_log_joints
+from torchmix.fitting import _estimation
 from torchmix.fitting._bar import Bar
 from torchmix.fitting._estimation import Estimation
 from torchmix.solvers._base import Phase
@@ -58,3 +59,14 @@ def test_tiled_products_equal_plain_ones(shape, transposed, monkeypatch):
     left = rng.standard_normal((rows, inner))
     right = np.asarray(rng.standard_normal((inner, columns)), order="F" if transposed else "C")
     np.testing.assert_allclose(cores._product(left, right), left @ right, atol=1e-11)
+
+
+def test_a_component_that_fits_the_sample_by_chance_gives_way_to_a_real_one(monkeypatch):
+    monkeypatch.setattr(_estimation, "_PILOT_UNITS", (300, 300))
+    monkeypatch.setattr(_estimation, "_UNITS_PER_PARAMETER", 0)
+    monkeypatch.setattr(_estimation, "_WIDE_ELEMENTS", 0)
+    generator = np.random.default_rng(0)
+    labels = generator.integers(3, size=6000)
+    centers = np.pad(np.diag([0.0, 3.0, 8.0]), ((0, 0), (0, 5)))
+    data = tm.Profiles.from_matrix(centers[labels] + generator.standard_normal((6000, 8)))
+    assert gap(tm.Mixture(tm.Gaussian(3, covariance=tm.covariances.Full())), data, labels) < 0.1

@@ -55,6 +55,7 @@ _NEARLY_ALL = 2  # data of up to so many times that size are searched whole
 # A cluster of 1% adds no more to so small a sample's likelihood than a spare component does. So the
 # last moves see up to this many scratch elements, if that is at least twice as many units.
 _WIDE_ELEMENTS = 2_000_000
+_PAST_CHANCE = 10  # times the pilot, where a component has fewer units than parameters
 # The tolerance of a search on a sample, and of a fit that cannot win its selection.
 _BRIEF_TOL = 1e-5
 _ALL_FAILED = (
@@ -127,6 +128,9 @@ class Estimation:
                     search.improve(
                         patience=3 if search.problem.n_units == self.whole.n_units else 1
                     )
+                if (wider := self._past_chance(search)) is not None:
+                    search = wider
+                    search.improve(patience=2)
         except KeyboardInterrupt:
             if search.best is None:
                 raise
@@ -172,7 +176,27 @@ class Estimation:
         """The search on a larger sample, at its best optimum; None if there is none to afford."""
         if not search.rounds or search.best is None or self._wide is None:
             return None
-        wider = self.new_search(search.problem.sizes, search.charge, self._wide)
+        return self._continued(search, self._wide)
+
+    def _past_chance(self, search: Search) -> Search | None:
+        """The search on many more units, if a component fits a handful of the sample's.
+
+        What such a component gains by chance does not grow with the units, as a real one's does.
+        """
+        size = min(_PAST_CHANCE * self.pilot.seeder.n_units, self.whole.n_units)
+        if not search.rounds or search.best is None or size < _NEARLY_ALL * search.problem.n_units:
+            return None
+        density = search.problem.density
+        regular = ~density.mixing.noise.cpu().numpy()
+        enough = count_parameters(self.template, 0) / density.n_components
+        sizes = search.best.sizes[regular]
+        doubtful = bool(((sizes > 0) & (sizes < enough)).any())
+        if not self.collective.gather(doubtful)[0]:
+            return None
+        return self._continued(search, self.sample(size))
+
+    def _continued(self, search: Search, pilot: Pilot) -> Search | None:
+        wider = self.new_search(search.problem.sizes, search.charge, pilot)
         wider.continue_from(search)
         return wider if wider.best is not None else None
 

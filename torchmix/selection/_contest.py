@@ -99,7 +99,9 @@ class Contest:
 
     def _all(self) -> list[Task]:
         """The dearest models are often listed last."""
-        return [(name, list(own.ladder.searches)) for name, own in reversed(self.entrants.items())]
+        return [
+            (name, list(own.ladder.searches)) for name, own in reversed(list(self.entrants.items()))
+        ]
 
     def first_look(self) -> Iterator[str]:
         """A glance at every fit; or the full search, if they are few. Yields the models' names."""
