@@ -20,7 +20,7 @@ def run() -> None:
     run_flat()
 
 
-def run_full(seeds: Iterable[int] = range(100, 120)) -> None:
+def run_full(seeds: Iterable[int] = range(120, 140)) -> None:
     def gap(seed: int) -> float:
         values, labels = workloads.blobs("full", seed)
         return _gap(workloads.blob_model("full"), tm.Profiles.from_matrix(values), labels, seed)
