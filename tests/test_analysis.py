@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchmix as tm
 from experiments.studies.blind import SETTINGS
-from torchmix.analysis import _analyze, _null
+from torchmix.analysis import _analyst, _null
 from torchmix.analysis._kind import Values, kind_of
 from torchmix.analysis._plan import make_plan
 from torchmix.analysis._trials import Trials
@@ -59,7 +59,7 @@ def test_real_clusters_are_found(setting, classes):
 
 
 def test_the_range_widens_and_a_sample_stands_for_many_units(monkeypatch):
-    monkeypatch.setattr(_analyze, "_UNITS", 300)
+    monkeypatch.setattr(_analyst, "_UNITS", 300)
     rng = np.random.default_rng(0)
     truth = np.arange(1200) % 9
     values = rng.normal(0, 4, (9, 4))[truth] + rng.normal(0, 0.5, (1200, 4))
@@ -242,7 +242,7 @@ def test_ctrl_c_keeps_the_best_so_far(intensities, tmp_path, monkeypatch, capsys
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_analyze.Race, "_challenge", interrupt)
+    monkeypatch.setattr(_analyst.Race, "_challenge", interrupt)
     assert run("analyze", intensities, "-o", tmp_path / "out") == 130
     assert "Interrupted: there is no verdict" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "out" / "assignments.csv")["cluster"].nunique() == 3
