@@ -57,8 +57,8 @@ class Wishes:
 
     def sections(self, fit: Fit) -> Sections:
         """What this fit's classes do not allow becomes a note, so that the rest is not lost."""
-        if self.describe:
-            self.check(fit._data(None))
+        for name in self.describe:
+            column_of(fit._data(None), name)
         notes = []
         variables = Variables(fit)
         outcomes = {}

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._core.errors import TorchmixError
 from ..data._table import index_like
+from ..em._posterior import weighted
 from ..inference._indexing import Indexing
 from ..inference._scores import Scorer
 from ..inference._uncertainty import invert
@@ -40,10 +41,10 @@ def covariances(fit: Fit, each: Sequence[Corrected]) -> tuple[list[np.ndarray], 
     direct, influences = zip(*(_of_the_units(fit, corrected) for corrected in each), strict=True)
     if fit.n_components == 1:
         return list(direct), []
-    by_count, seen, weighted = zip(*influences, strict=True)
+    by_count, seen, scaled = zip(*influences, strict=True)
     try:
         added = _of_the_fit(
-            fit, _Influence(np.vstack(by_count), np.hstack(seen), np.hstack(weighted))
+            fit, _Influence(np.vstack(by_count), np.hstack(seen), np.hstack(scaled))
         )
     except TorchmixError as reason:
         return list(direct), [
@@ -62,11 +63,11 @@ def _of_the_units(fit: Fit, corrected: Corrected) -> tuple[np.ndarray, _Influenc
     for label in range(len(rates)):
         own = classes.labels == label
         influence[own] += classes.posterior[own] @ by_count[:, :, label].T
-    weighted = influence * variance_weights(fit, classes)[:, None]
+    scaled = influence * variance_weights(fit, classes)[:, None]
     of_all = np.zeros((len(by_count), fit.n_components, fit.n_components))
     of_all[:, classes.components[:, None], classes.components] = by_count
     seen = np.repeat(classes.weights[:, None] > 0, len(by_count), 1)
-    return influence.T @ weighted, _Influence(of_all, seen, weighted)
+    return influence.T @ scaled, _Influence(of_all, seen, scaled)
 
 
 @torch.no_grad()
@@ -94,7 +95,7 @@ def _one_pass(fit: Fit, indexing: Indexing, influence: _Influence) -> np.ndarray
         slopes, products = total = like.new_zeros(2, len(by_count), indexing.size)
         for block in dataset.blocks(lambda length: scorer.width(length) + by_count[..., 0].size):
             posterior, of_weights, of_groups, expected = scorer.add(block)
-            shares = posterior if block.weights is None else posterior * block.weights
+            shares = weighted(posterior, block.weights)
             seen = like.new_tensor(influence.seen[row[block.units]].T).unsqueeze(1)
             pulls = by_label[..., index_like(labels[block.units], like)] * shares * seen
             common = of_weights.expand(-1, -1, len(block))
