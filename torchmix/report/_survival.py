@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import matplotlib as mpl
 
-from .._core.errors import TorchmixError
-from ..mixture._margins import events
 from ..results._fit import Fit
 from ..results._kaplan_meier import kaplan_meier
+from ..results._survival import required_events
 from ._style import COLORS, Canvas, line_style, text, tidy
 
 
 def survival(fit: Fit, canvas: Canvas) -> None:
-    if not (survivals := events(fit._density)):
-        raise TorchmixError("The model has no event. Add a tm.Survival to a tm.Joint.")
+    survivals = required_events(fit._density)
     figure = canvas(4.6 * len(survivals) + 1.6, 3.8)
     grid = figure.subplots(1, len(survivals), sharey=True, squeeze=False)[0]
     for axes, (event, group) in zip(grid, survivals.items(), strict=True):

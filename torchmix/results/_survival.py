@@ -24,14 +24,14 @@ from ..mixture._density import MixtureDensity
 from ..mixture._encoding import blocks_for
 from ..mixture._margins import Margin, events, measures
 from ..mixture._new_data import as_fitted, possible_dataset
-from ._by_outcome import Settings, at_each, stacked
+from ._by_outcome import Models, Settings, at_each, stacked
 from ._curves import Curves
 
 _STEPS = 200  # in which competing risks share out the events
 _EARLY = 10.0  # a cumulative hazard at which they strike early in the horizon
 
 
-def _events(density: MixtureDensity) -> dict[str, Survival]:
+def required_events(density: MixtureDensity) -> dict[str, Survival]:
     if not (found := events(density)):
         raise TorchmixError("The model has no event. Add a tm.Survival to a tm.Joint.")
     return found
@@ -49,14 +49,14 @@ def survival_curves(
         _warn_before_entry({name: events(density)[name]}, table[time].to_numpy())
         return table.rename(columns={time: "time", "mean": "survival"})
 
-    models: dict[str, MixtureDensity] = {name: Margin(density, name) for name in _events(density)}
+    models: Models = {name: Margin(density, name) for name in required_events(density)}
     return stacked(at_each(models, at, one), named=True)
 
 
 @torch.no_grad()
 def risks(density: MixtureDensity, table: Table, horizon: Any, landmark: Any) -> pd.DataFrame:
     """The table's later visits are cut before it is preprocessed."""
-    survivals = _events(density)
+    survivals = required_events(density)
     horizons = _horizons(horizon)
     on_one_scale = all(own.frozen.on_visit_scale for own in survivals.values())
     starts = _landmarks(density, table, landmark, on_one_scale)
